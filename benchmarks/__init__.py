@@ -1,1 +1,43 @@
-"""Measure latency and accuracy, and report them."""
+"""Measure latency and accuracy, and report them.
+
+`speed/` is normocc-bench and `quality/` is normocc-eval. They, `report/` and the names offered here need
+only `runtime`. `demo/`, `hosts/`, `paper/`, `peers/` and `studies/` may import every folder.
+"""
+
+import typing as _typing
+
+from normocc.runtime import _lazy
+
+__all__ = [
+    "Benchmark",
+    "Evaluation",
+    "LabelledSet",
+    "Plan",
+    "Sample",
+    "Schedule",
+    "evaluate",
+    "read_pair",
+    "read_set",
+    "run_benchmark",
+    "write_set",
+]
+
+if _typing.TYPE_CHECKING:
+    from normocc.benchmarks.demo.parts import write_set
+    from normocc.benchmarks.quality.datasets import LabelledSet, Sample, read_pair, read_set
+    from normocc.benchmarks.quality.evaluation import Evaluation, evaluate
+    from normocc.benchmarks.speed.bench import Plan, run_benchmark
+    from normocc.benchmarks.speed.latency import Schedule
+    from normocc.benchmarks.speed.measurement import Benchmark
+else:
+    __getattr__, __dir__ = _lazy.offer(
+        __name__,
+        {
+            "demo.parts": ["write_set"],
+            "quality.datasets": ["LabelledSet", "Sample", "read_pair", "read_set"],
+            "quality.evaluation": ["Evaluation", "evaluate"],
+            "speed.bench": ["Plan", "run_benchmark"],
+            "speed.latency": ["Schedule"],
+            "speed.measurement": ["Benchmark"],
+        },
+    )

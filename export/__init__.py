@@ -1,1 +1,17 @@
-"""Turn a checkpoint into one verified ONNX graph."""
+"""Turn a trained model into one verified ONNX graph.
+
+The main path is `exporting.py`; `building/` writes the graph, and `precision/` lowers it to FP16 or INT8.
+May import `train` and `runtime`.
+"""
+
+import typing as _typing
+
+from normocc.runtime import _lazy
+
+__all__ = ["export", "write_repository"]
+
+if _typing.TYPE_CHECKING:
+    from normocc.export.exporting import export
+    from normocc.export.triton import write_repository
+else:
+    __getattr__, __dir__ = _lazy.offer(__name__, {"exporting": ["export"], "triton": ["write_repository"]})

@@ -6,12 +6,12 @@ from dataclasses import asdict, replace
 import onnx
 import torch
 
-from normocc.export.builder import count_macs
-from normocc.export.calibration import displace, read_calibration, threshold_ratio
-from normocc.export.graph import build_graph
-from normocc.export.half import to_half
-from normocc.export.int8 import to_int8
-from normocc.export.probe import open_graph, run_graph
+from normocc.export.building.builder import count_macs
+from normocc.export.building.graph import build_graph
+from normocc.export.building.probe import open_graph, run_graph
+from normocc.export.precision.calibration import displace, read_calibration, threshold_ratio
+from normocc.export.precision.half import to_half
+from normocc.export.precision.int8 import to_int8
 from normocc.export.verify import (
     IN_CARD,
     Outputs,
@@ -26,7 +26,7 @@ from normocc.runtime.card import ModelCard
 from normocc.runtime.cli import progress
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.resize import Size, resize
+from normocc.runtime.imaging.resize import Size, resize
 from normocc.train.checkpoint import Model
 from normocc.train.data import warn_of_shapes
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from normocc.runtime.card import ModelCard
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.files import check_output, write_file
+from normocc.runtime.files import PathLike, check_output, write_file
 from normocc.runtime.model_file import open_model
 
 log = logging.getLogger("normocc")
@@ -19,11 +19,12 @@ from normocc.runtime.triton_model import TritonPythonModel  # noqa: F401
 '''
 
 
-def write_repository(graph: Path, folder: Path) -> None:
+def write_repository(graph: PathLike, folder: PathLike) -> None:
     """Add `graph` to the repository `folder` as the newest version of NAME and of NAME_graph.
 
     NAME is the file's stem. Earlier versions and other models stay as they are.
     """
+    graph, folder = Path(graph), Path(folder)
     model = open_model(graph)
     # Triton's Python backend opens ASCII paths only. Other letters are spelt out, so names stay distinct.
     name = re.sub(

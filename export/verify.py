@@ -8,14 +8,14 @@ import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto
 
-from normocc.export.builder import tensor_types
-from normocc.export.calibration import displace
-from normocc.export.half import HALF_MAX, runs_in_half
-from normocc.export.probe import inner_tensors
+from normocc.export.building.builder import tensor_types
+from normocc.export.building.probe import inner_tensors
+from normocc.export.precision.calibration import displace
+from normocc.export.precision.half import HALF_MAX, runs_in_half
 from normocc.runtime.card import Reference
 from normocc.runtime.errors import NormoccError
+from normocc.runtime.imaging.resize import resize, resize_map
 from normocc.runtime.reference import sample_outputs
-from normocc.runtime.resize import resize, resize_map
 from normocc.train.checkpoint import Model
 
 _REFERENCE_PIXELS = 320 * 320

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.errors import ModelError
-from normocc.runtime.frames import MAX_PIXELS
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.frames import MAX_PIXELS
+from normocc.runtime.imaging.resize import Size
 
 FORMAT_VERSION = 1
 PREFIX = "normocc."

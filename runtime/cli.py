@@ -13,7 +13,7 @@ from typing import TypeVar
 from tqdm import tqdm
 
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 T = TypeVar("T")
 log = logging.getLogger("normocc")

@@ -15,10 +15,10 @@ from normocc.runtime.backends import open_backend
 from normocc.runtime.backends.base import Options
 from normocc.runtime.errors import BackendError, ImageError, NormoccError
 from normocc.runtime.files import PathLike, cache_folder
-from normocc.runtime.frames import far_from
-from normocc.runtime.images import read_ahead
+from normocc.runtime.imaging.frames import far_from
+from normocc.runtime.imaging.images import read_ahead
+from normocc.runtime.imaging.prepare import Frame, Prepared, prepare_frame
 from normocc.runtime.model_file import ModelFile, open_model
-from normocc.runtime.prepare import Frame, Prepared, prepare_frame
 from normocc.runtime.result import Result
 
 log = logging.getLogger("normocc")

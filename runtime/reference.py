@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 from normocc.runtime.backends.base import Backend
 from normocc.runtime.card import MAP_SAMPLES
 from normocc.runtime.errors import BackendError
+from normocc.runtime.imaging.resize import resize
 from normocc.runtime.model_file import ModelFile
-from normocc.runtime.resize import resize
 
 
 def sample_outputs(score: float, anomaly_map: NDArray[np.float32]) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.resize import Size, resize_map
+from normocc.runtime.imaging.resize import Size, resize_map
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import ImageError, NormoccError
-from normocc.runtime.frames import memory_for
-from normocc.runtime.prepare import Prepared
+from normocc.runtime.imaging.frames import memory_for
+from normocc.runtime.imaging.prepare import Prepared
 from normocc.runtime.result import Result
 
 log = logging.getLogger("normocc")

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Creates the environment, then lints, checks types and runs every test. Arguments go to pytest.
+# Creates the environment, then lints, checks types and imports, and runs every test. Arguments go to pytest.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh" dev,openvino,ray
 
@@ -11,12 +11,13 @@ done
 ruff check .
 ruff format --check .
 
-# mypy cannot follow the mapping of folders to packages, so it gets the tree as it is imported.
+# mypy and import-linter cannot follow the mapping of folders to packages, so they get the tree as it is imported.
 mkdir -p build/types/normocc
 for folder in runtime train export benchmarks; do
     ln -sfn "$PWD/$folder" "build/types/normocc/$folder"
 done
 (cd build/types && mypy --config-file ../../pyproject.toml \
     -p normocc.runtime -p normocc.train -p normocc.export -p normocc.benchmarks)
+(cd build/types && lint-imports ../../pyproject.toml --no-cache)
 
 pytest -ra "$@"

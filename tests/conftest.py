@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from normocc.benchmarks.parts import write_set
+from normocc.benchmarks.demo.parts import write_set
 from tests.tiny_graph import write_tiny_graph
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)

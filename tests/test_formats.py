@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from normocc.benchmarks.parts import write_set
+from normocc.benchmarks.demo.parts import write_set
 from normocc.export.exporting import export
 from normocc.runtime import Detector, card
 from normocc.train import checkpoint

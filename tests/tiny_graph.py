@@ -12,8 +12,8 @@ from onnx import TensorProto, helper, numpy_helper
 
 from normocc.runtime.backends.ort import import_onnxruntime
 from normocc.runtime.card import ModelCard, Reference
+from normocc.runtime.imaging.resize import resize
 from normocc.runtime.reference import sample_outputs
-from normocc.runtime.resize import resize
 
 
 def write_tiny_graph(path, size=(48, 32), **card_fields):

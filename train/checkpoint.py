@@ -12,7 +12,7 @@ from torch import Tensor
 
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 from normocc.train.encoders import build_encoder
 from normocc.train.head import Head
 from normocc.train.layout import Layout

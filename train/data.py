@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from normocc.runtime.errors import ImageError, NormoccError
 from normocc.runtime.files import PathLike
-from normocc.runtime.frames import far_from
-from normocc.runtime.images import find_images, image_size, read_ahead, read_fitting_mask
-from normocc.runtime.prepare import prepare_frame
-from normocc.runtime.resize import Size, resize
+from normocc.runtime.imaging.frames import far_from
+from normocc.runtime.imaging.images import find_images, image_size, read_ahead, read_fitting_mask
+from normocc.runtime.imaging.prepare import prepare_frame
+from normocc.runtime.imaging.resize import Size, resize
 from normocc.train.layout import Layout
 
 log = logging.getLogger("normocc")

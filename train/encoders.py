@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 from normocc.train.recipe import Recipe
 from normocc.train.weights import create_model, load_state, pretrained_state
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 MAX_WINDOW_PIXELS = 2048 * 2048
 MAX_TILES = 256

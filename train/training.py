@@ -7,14 +7,14 @@ import torch
 
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages, open_good_images, read_roi, warn_of_shapes
 from normocc.train.encoders import pretrained_encoder
-from normocc.train.fit_modes import train_modes
-from normocc.train.fit_paper import train_paper
 from normocc.train.layout import plan_layout
+from normocc.train.modes.rounds import train_modes
 from normocc.train.network import Network
+from normocc.train.paper.fitting import train_paper
 from normocc.train.recipe import PRESETS, Recipe
 from normocc.train.threshold import pick_threshold
 

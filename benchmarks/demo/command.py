@@ -11,11 +11,11 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.parts import DEFECTS, write_set
+from normocc.benchmarks.demo.parts import DEFECTS, write_set
 from normocc.runtime import NormoccError, cli
 from normocc.runtime.files import write_file
-from normocc.runtime.images import find_images, read_image
-from normocc.runtime.resize import resize
+from normocc.runtime.imaging.images import find_images, read_image
+from normocc.runtime.imaging.resize import resize
 
 log = logging.getLogger("normocc")
 
@@ -26,9 +26,9 @@ _MARKER = ".normocc-demo"
 _MODULES = {
     "train": "normocc.train.command",
     "export": "normocc.export.command",
-    "infer": "normocc.runtime.infer",
-    "eval": "normocc.benchmarks.eval_command",
-    "bench": "normocc.benchmarks.bench_command",
+    "infer": "normocc.runtime.archive.command",
+    "eval": "normocc.benchmarks.quality.command",
+    "bench": "normocc.benchmarks.speed.command",
 }
 _OUTPUTS = ("parts", "part.safetensors", "part.onnx", "maps", "demo.png", "eval.html", "bench.html")
 

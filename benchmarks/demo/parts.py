@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 Plane = NDArray[np.floating]
 # Radii, as shares of the frame's shorter side.

@@ -1,6 +1,6 @@
 """Compare libnormocc with the Python runtime, both on ONNX Runtime's CPU provider.
 
-Run `python -m normocc.benchmarks.c_library build/libnormocc.so part.onnx latency`.
+Run `python -m normocc.benchmarks.hosts.c_library build/libnormocc.so part.onnx latency`.
 """
 
 import argparse
@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.c_binding import CDetector, as_frame
 from normocc.benchmarks.conditions import machine_conditions
-from normocc.benchmarks.latency import Schedule, clocked, interleave, median
-from normocc.benchmarks.stages import noise_frame
-from normocc.benchmarks.text import figure, text_table
+from normocc.benchmarks.hosts.c_binding import CDetector, as_frame
+from normocc.benchmarks.report.text import figure, text_table
+from normocc.benchmarks.speed.latency import Schedule, clocked, interleave, median
+from normocc.benchmarks.speed.stages import noise_frame
 from normocc.runtime import Detector, NormoccError, cli
-from normocc.runtime.frames import MONO_BITS, PIXEL_FORMATS
-from normocc.runtime.images import find_images, read_image
-from normocc.runtime.resize import resize
+from normocc.runtime.imaging.frames import MONO_BITS, PIXEL_FORMATS
+from normocc.runtime.imaging.images import find_images, read_image
+from normocc.runtime.imaging.resize import resize
 
 Rows = Iterator[list[str]]
 _FIVE_MEGAPIXELS = (2448, 2048)

@@ -1,4 +1,4 @@
-"""What Triton and Ray add to one detector: python -m normocc.benchmarks.engines MODEL.onnx FRAME
+"""What Triton and Ray add to one detector: python -m normocc.benchmarks.hosts.engines MODEL.onnx FRAME
 
 Every case scores the same frame with one single-threaded detector, so the ratios are per worker.
 """
@@ -18,11 +18,11 @@ from pathlib import Path
 
 import numpy as np
 
-from normocc.benchmarks.triton_server import SERVER, request, serving
+from normocc.benchmarks.hosts.triton_server import SERVER, request, serving
 from normocc.export.triton import write_repository
 from normocc.runtime import Detector, NormoccError, cli
 from normocc.runtime.backends import BACKENDS
-from normocc.runtime.images import read_image
+from normocc.runtime.imaging.images import read_image
 
 _CLIENTS = 4
 _ROUNDS = 5
@@ -78,7 +78,7 @@ def _ray(arguments: argparse.Namespace, scratch: Path) -> dict[str, object]:
         (scratch / f"{number}{arguments.frame.suffix}").symlink_to(arguments.frame.absolute())
     with Detector(arguments.model, arguments.backend, threads=1) as detector:  # Fills the cache for both.
         backend = detector.backend
-    command = [sys.executable, "-m", "normocc.runtime.infer", str(arguments.model), str(scratch)]
+    command = [sys.executable, "-m", "normocc.runtime.archive.command", str(arguments.model), str(scratch)]
     command += ["--backend", backend, "--threads", "1", "--json"]
     cases = {"one_process": [], "ray": ["--ray", "local", "--workers", str(arguments.workers)]}
     figures = {}
@@ -112,7 +112,7 @@ def _measure(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m normocc.benchmarks.engines", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m normocc.benchmarks.hosts.engines", description=__doc__)
     parser.add_argument("model", type=Path, metavar="MODEL.onnx")
     parser.add_argument("frame", type=Path, metavar="FRAME", help="an image file as the camera saves it")
     parser.add_argument("--engine", choices=("triton", "ray"), action="append", help="default: both")

@@ -14,8 +14,8 @@ from normocc.runtime import NormoccError, cli
 from normocc.runtime.files import cache_folder, check_output, write_file
 
 if TYPE_CHECKING:
-    from normocc.benchmarks.paper_study import Study
-    from normocc.benchmarks.paper_tables import Table
+    from normocc.benchmarks.paper.study import Study
+    from normocc.benchmarks.paper.tables import Table
 
 log = logging.getLogger("normocc")
 
@@ -95,10 +95,10 @@ def _check_call(parser: argparse.ArgumentParser, arguments: argparse.Namespace) 
 
 def _open_study(arguments: argparse.Namespace) -> "Study":
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
-    from normocc.benchmarks.paper_cache import Cache
-    from normocc.benchmarks.paper_data import open_data
-    from normocc.benchmarks.paper_study import Study
-    from normocc.benchmarks.paper_tasks import Limits
+    from normocc.benchmarks.paper.cache import Cache
+    from normocc.benchmarks.paper.data import open_data
+    from normocc.benchmarks.paper.study import Study
+    from normocc.benchmarks.paper.tasks import Limits
     from normocc.train.training import choose_device
 
     cache = Cache(arguments.cache or cache_folder() / "paper")
@@ -130,8 +130,7 @@ def _open_study(arguments: argparse.Namespace) -> "Study":
 
 def _measure(study: "Study", arguments: argparse.Namespace) -> Iterator["Table"]:
     """Yield each table as it is finished, and write the figure if there is one."""
-    from normocc.benchmarks import paper_figures as figures
-    from normocc.benchmarks import paper_tables as tables
+    from normocc.benchmarks.paper import figures, tables
 
     name, figure = arguments.table, None
     norms = sorted(set(arguments.norm or (_POLAR_NORMS if name == "polar" else _NORMS)))

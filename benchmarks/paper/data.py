@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from normocc.benchmarks.datasets import Sample, read_set
-from normocc.benchmarks.paper_classes import LOADERS, load_classes, read_classes
-from normocc.benchmarks.paper_tasks import Case, DataSet, Limits, Picture, Task
+from normocc.benchmarks.paper.classes import LOADERS, load_classes, read_classes
+from normocc.benchmarks.paper.tasks import Case, DataSet, Limits, Picture, Task
+from normocc.benchmarks.quality.datasets import Sample, read_set
 from normocc.runtime import ImageError
-from normocc.runtime.images import find_images
+from normocc.runtime.imaging.images import find_images
 
 _CATS_VS_DOGS = "cats-vs-dogs"
 _VISA_SPLIT = Path("split_csv", "1cls.csv")

@@ -14,12 +14,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from normocc.benchmarks.paper_cache import Cache, Tensors, fingerprint
-from normocc.benchmarks.paper_tasks import Picture, Task
+from normocc.benchmarks.paper.cache import Cache, Tensors, fingerprint
+from normocc.benchmarks.paper.tasks import Picture, Task
 from normocc.runtime import ImageError, NormoccError
 from normocc.runtime.cli import progress
-from normocc.runtime.frames import to_input
-from normocc.runtime.images import read_ahead
+from normocc.runtime.imaging.frames import to_input
+from normocc.runtime.imaging.images import read_ahead
 from normocc.train.network import Network
 
 log = logging.getLogger("normocc")

@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from sklearn.manifold import TSNE
 
-from normocc.benchmarks.charts import BLUE, INK, ORANGE
-from normocc.benchmarks.paper_study import Study
-from normocc.benchmarks.paper_tables import Cells, Table
-from normocc.benchmarks.paper_tasks import DataSet
-from normocc.benchmarks.paper_trial import Trial
+from normocc.benchmarks.paper.study import Study
+from normocc.benchmarks.paper.tables import Cells, Table
+from normocc.benchmarks.paper.tasks import DataSet
+from normocc.benchmarks.paper.trial import Trial
+from normocc.benchmarks.report.charts import BLUE, INK, ORANGE
 from normocc.train.recipe import CENTERS
 
 _MOST_POINTS = 500  # Of each kind: more would hide one another, and slow t-SNE.

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper
 from torch import Tensor
 
-from normocc.export.builder import Builder, make_model
-from normocc.export.distances import Shape, add_triangular
+from normocc.export.building.builder import Builder, make_model
+from normocc.export.building.distances import Shape, add_triangular
+from normocc.export.building.probe import open_graph
 from normocc.export.exporting import export
-from normocc.export.probe import open_graph
 from normocc.runtime import Detector
 from normocc.train.checkpoint import Model
 from normocc.train.head import Head

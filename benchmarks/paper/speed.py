@@ -1,4 +1,4 @@
-"""python -m normocc.benchmarks.paper_speed: what training from moments and the fused graph each save."""
+"""python -m normocc.benchmarks.paper.speed: what training from moments and the fused graph each save."""
 
 import argparse
 import json
@@ -15,19 +15,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from normocc.benchmarks.conditions import machine_conditions
-from normocc.benchmarks.datasets import read_set
-from normocc.benchmarks.evaluation import evaluate
-from normocc.benchmarks.latency import Schedule, clocked, interleave, median
-from normocc.benchmarks.paper_graph import exported_detector
-from normocc.benchmarks.parts import draw_part
-from normocc.benchmarks.text import figure, text_table
-from normocc.export.cnn import trace
-from normocc.export.graph import build_graph
-from normocc.export.probe import open_graph
+from normocc.benchmarks.demo.parts import draw_part
+from normocc.benchmarks.paper.graph import exported_detector
+from normocc.benchmarks.quality.datasets import read_set
+from normocc.benchmarks.quality.evaluation import evaluate
+from normocc.benchmarks.report.text import figure, text_table
+from normocc.benchmarks.speed.latency import Schedule, clocked, interleave, median
+from normocc.export.building.cnn import trace
+from normocc.export.building.graph import build_graph
+from normocc.export.building.probe import open_graph
 from normocc.runtime import NormoccError, cli
-from normocc.train.center import make_center
 from normocc.train.checkpoint import Model
-from normocc.train.projector import Projector
+from normocc.train.paper.center import make_center
+from normocc.train.paper.projector import Projector
 from normocc.train.recipe import Recipe, make_recipe
 from normocc.train.training import make_network, train
 
@@ -122,7 +122,7 @@ def time_graphs(recipe: Recipe, weights: Path | None, schedule: Schedule) -> Fig
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.paper_speed", description="Time the paper preset's two shortcuts."
+        prog="python -m normocc.benchmarks.paper.speed", description="Time the paper preset's two shortcuts."
     )
     commands = parser.add_subparsers(dest="command", required=True)
     training = commands.add_parser("training", help="the moments solver against the literal loop")

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from normocc.benchmarks.paper_cache import Cache
-from normocc.benchmarks.paper_features import Features
-from normocc.benchmarks.paper_tasks import DataSet, Task
-from normocc.benchmarks.paper_trial import Accuracy, Trial
+from normocc.benchmarks.paper.cache import Cache
+from normocc.benchmarks.paper.features import Features
+from normocc.benchmarks.paper.tasks import DataSet, Task
+from normocc.benchmarks.paper.trial import Accuracy, Trial
 from normocc.runtime import NormoccError
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 from normocc.train.recipe import make_recipe
 from normocc.train.training import make_network
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from normocc.benchmarks.paper_study import Study
-from normocc.benchmarks.paper_tasks import DataSet
-from normocc.benchmarks.text import ABSENT, text_table
-from normocc.train.center import feasible_norms, mean_similarity
+from normocc.benchmarks.paper.study import Study
+from normocc.benchmarks.paper.tasks import DataSet
+from normocc.benchmarks.report.text import ABSENT, text_table
+from normocc.train.paper.center import feasible_norms, mean_similarity
 from normocc.train.recipe import CENTERS
 
 Cells = list[float | None]

@@ -11,22 +11,28 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from normocc.benchmarks.metrics import PixelMetrics, auroc
-from normocc.benchmarks.paper_cache import Tensors, fingerprint
-from normocc.benchmarks.paper_features import Features
-from normocc.benchmarks.paper_graph import Output, exported_detector, fused_distances
-from normocc.benchmarks.paper_tasks import Picture, Task
+from normocc.benchmarks.paper.cache import Tensors, fingerprint
+from normocc.benchmarks.paper.features import Features
+from normocc.benchmarks.paper.graph import Output, exported_detector, fused_distances
+from normocc.benchmarks.paper.tasks import Picture, Task
+from normocc.benchmarks.quality.metrics import PixelMetrics, auroc
 from normocc.runtime import ImageError
 from normocc.runtime.cli import progress
-from normocc.runtime.images import read_mask
-from normocc.runtime.resize import resize
-from normocc.train.center import make_center
+from normocc.runtime.imaging.images import read_mask
+from normocc.runtime.imaging.resize import resize
 from normocc.train.checkpoint import Model
 from normocc.train.encoders import concatenate
 from normocc.train.head import Head, image_scores
-from normocc.train.moments import Moments
 from normocc.train.network import Network
-from normocc.train.projector import Projector, learn_from_maps, mini_batches, solve_from_moments, step_count
+from normocc.train.paper.center import make_center
+from normocc.train.paper.moments import Moments
+from normocc.train.paper.projector import (
+    Projector,
+    learn_from_maps,
+    mini_batches,
+    solve_from_moments,
+    step_count,
+)
 from normocc.train.recipe import Recipe
 from normocc.train.threshold import pick_threshold
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.latency import Latency, Schedule, clocked, interleave
+from normocc.benchmarks.speed.latency import Latency, Schedule, clocked, interleave
 from normocc.runtime import BackendError
 from normocc.runtime.backends.openvino import import_openvino
 from normocc.runtime.backends.ort import import_onnxruntime

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from normocc.benchmarks.latency import Schedule
-from normocc.benchmarks.peer_environment import ANOMALIB, PEERS, PeerEnvironment
-from normocc.benchmarks.peer_latency import latency_tables, time_beside_peers
-from normocc.benchmarks.peer_training import time_training, training_table
+from normocc.benchmarks.peers.environment import ANOMALIB, PEERS, PeerEnvironment
+from normocc.benchmarks.peers.latency import latency_tables, time_beside_peers
+from normocc.benchmarks.peers.training import time_training, training_table
+from normocc.benchmarks.speed.latency import Schedule
 from normocc.runtime import Detector, NormoccError, cli
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.files import cache_folder, check_output, write_file
@@ -83,9 +83,9 @@ def _work(arguments: argparse.Namespace) -> int:
         run, labels = _saved_run(arguments.replot)
     if arguments.plot:
         # Imported late, as matplotlib would raise the floor of the peak memory that --train reads.
-        from normocc.benchmarks import peer_plot
+        from normocc.benchmarks.peers import plot
 
-        accuracy = peer_plot.read_accuracy(arguments.accuracy, labels)
+        accuracy = plot.read_accuracy(arguments.accuracy, labels)
     environment = PeerEnvironment(arguments.folder or cache_folder() / "peers")
     if arguments.train:
         run = {**time_training(arguments.train, environment), "anomalib": ANOMALIB}
@@ -95,7 +95,7 @@ def _work(arguments: argparse.Namespace) -> int:
     if arguments.output:
         write_file(arguments.output, json.dumps(run, indent=1).encode() + b"\n")
     if arguments.plot:
-        write_file(arguments.plot, peer_plot.draw(run, accuracy, arguments.plot.suffix[1:].lower()))
+        write_file(arguments.plot, plot.draw(run, accuracy, arguments.plot.suffix[1:].lower()))
     return 0
 
 

@@ -22,7 +22,7 @@ PEERS = {
     "efficientad-s": "EfficientAD-S",
     "padim": "PaDiM",
 }
-"""Each peer's name in `peer_worker.py`, and its label."""
+"""Each peer's name in `worker.py`, and its label."""
 
 
 class PeerEnvironment:
@@ -32,9 +32,9 @@ class PeerEnvironment:
         self._folder = folder.absolute() / f"anomalib-{ANOMALIB}"
 
     def worker(self, *arguments: str) -> list[str]:
-        """The command that runs `peer_worker.py`, after installing anomalib if need be."""
-        # -I keeps this folder off the path, where its datasets.py would hide the package of that name.
-        return [self._python(), "-I", str(Path(__file__).with_name("peer_worker.py")), *arguments]
+        """The command that runs `worker.py`, after installing anomalib if need be."""
+        # -I keeps this folder off the path, where its files would hide packages of the same name.
+        return [self._python(), "-I", str(Path(__file__).with_name("worker.py")), *arguments]
 
     def graph(self, peer: str) -> Path:
         path = self._folder / f"{peer}.onnx"

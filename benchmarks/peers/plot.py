@@ -10,8 +10,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from normocc.benchmarks.charts import BLUE, ORANGE
-from normocc.benchmarks.text import figure
+from normocc.benchmarks.report.charts import BLUE, ORANGE
+from normocc.benchmarks.report.text import figure
 from normocc.runtime import NormoccError
 
 log = logging.getLogger("normocc")

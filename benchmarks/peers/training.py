@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from normocc.benchmarks.conditions import machine_conditions
-from normocc.benchmarks.peer_environment import PEERS, PeerEnvironment, failure
-from normocc.benchmarks.text import figure, text_table
+from normocc.benchmarks.peers.environment import PEERS, PeerEnvironment, failure
+from normocc.benchmarks.report.text import figure, text_table
 from normocc.runtime import ImageError, NormoccError
-from normocc.runtime.images import find_images
+from normocc.runtime.imaging.images import find_images
 
 log = logging.getLogger("normocc")
 _TRAIN = "import sys; from normocc.train.command import main; sys.exit(main())"

@@ -1,7 +1,7 @@
 """Runs in anomalib's environment, where normocc is not installed: exports a peer, or trains PatchCore.
 
-peer_worker.py export PEER OUTPUT.onnx
-peer_worker.py train GOOD_DIR SCRATCH_DIR
+worker.py export PEER OUTPUT.onnx
+worker.py train GOOD_DIR SCRATCH_DIR
 """
 
 import sys

@@ -6,10 +6,10 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from normocc.benchmarks.datasets import read_pair, read_set
-from normocc.benchmarks.eval_report import eval_report
-from normocc.benchmarks.evaluation import Evaluation, evaluate
-from normocc.benchmarks.text import percent, text_table
+from normocc.benchmarks.quality.datasets import read_pair, read_set
+from normocc.benchmarks.quality.evaluation import Evaluation, evaluate
+from normocc.benchmarks.quality.report import eval_report
+from normocc.benchmarks.report.text import percent, text_table
 from normocc.runtime import Detector, cli
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.files import check_output, write_file

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from normocc.runtime.errors import ImageError
 from normocc.runtime.files import PathLike
-from normocc.runtime.images import find_images
+from normocc.runtime.imaging.images import find_images
 
 log = logging.getLogger("normocc")
 

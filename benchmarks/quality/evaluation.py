@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from normocc.benchmarks.datasets import LabelledSet, Sample, name_some
-from normocc.benchmarks.metrics import PixelMetrics, auroc, rejected_share
+from normocc.benchmarks.quality.datasets import LabelledSet, Sample, name_some
+from normocc.benchmarks.quality.metrics import PixelMetrics, auroc, rejected_share
 from normocc.runtime import Detector, ImageError, NormoccError, Result
 from normocc.runtime.cli import progress
-from normocc.runtime.images import read_fitting_mask
-from normocc.runtime.resize import resize_map
+from normocc.runtime.imaging.images import read_fitting_mask
+from normocc.runtime.imaging.resize import resize_map
 
 log = logging.getLogger("normocc")
 

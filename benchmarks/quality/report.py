@@ -9,17 +9,17 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from normocc.benchmarks import charts
-from normocc.benchmarks.charts import BLUE, INK, ORANGE, Axis
-from normocc.benchmarks.evaluation import Evaluation, Scored
-from normocc.benchmarks.metrics import rejected_share, roc_curve
-from normocc.benchmarks.page import Html, alert, cards, legend, page, picture, section, table, tag
-from normocc.benchmarks.text import percent
+from normocc.benchmarks.quality.evaluation import Evaluation, Scored
+from normocc.benchmarks.quality.metrics import rejected_share, roc_curve
+from normocc.benchmarks.report import charts
+from normocc.benchmarks.report.charts import BLUE, INK, ORANGE, Axis
+from normocc.benchmarks.report.page import Html, alert, cards, legend, page, picture, section, table, tag
+from normocc.benchmarks.report.text import percent
 from normocc.runtime import Detector, ImageError, NormoccError
-from normocc.runtime.frames import to_input
-from normocc.runtime.images import read_image, read_mask
-from normocc.runtime.overlay import SCALE, overlay
-from normocc.runtime.resize import resize_map
+from normocc.runtime.imaging.frames import to_input
+from normocc.runtime.imaging.images import read_image, read_mask
+from normocc.runtime.imaging.overlay import SCALE, overlay
+from normocc.runtime.imaging.resize import resize_map
 
 GALLERY_LIMIT = 18
 """The most images shown of each outcome, which keeps the file small for any set."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from normocc.benchmarks.page import Html, tag
+from normocc.benchmarks.report.page import Html, tag
 
 BLUE, ORANGE, GREEN, PURPLE, INK = "#2f6fd0", "#e8590c", "#2b9a66", "#8a5cd0", "#1c2430"
 _GRID = "#e6e9ee"

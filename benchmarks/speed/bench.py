@@ -13,17 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.benchmarks.conditions import machine_conditions
-from normocc.benchmarks.latency import Latency, Schedule, clocked, interleave
-from normocc.benchmarks.matmul_peak import measure_peak_gflops
-from normocc.benchmarks.measurement import Benchmark, Measurement
-from normocc.benchmarks.stages import EndToEnd, noise_frame
-from normocc.benchmarks.startup import Startup, measure_startup
+from normocc.benchmarks.speed.latency import Latency, Schedule, clocked, interleave
+from normocc.benchmarks.speed.matmul_peak import measure_peak_gflops
+from normocc.benchmarks.speed.measurement import Benchmark, Measurement
+from normocc.benchmarks.speed.stages import EndToEnd, noise_frame
+from normocc.benchmarks.speed.startup import Startup, measure_startup
 from normocc.runtime import BackendError, Detector, NormoccError
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.errors import MissingBackendError
-from normocc.runtime.images import read_image
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.resize import Size
 from normocc.runtime.model_file import open_model
-from normocc.runtime.resize import Size
 
 log = logging.getLogger("normocc")
 

@@ -6,12 +6,12 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from normocc.benchmarks.bench import Plan, run_benchmark
-from normocc.benchmarks.bench_report import bench_report
-from normocc.benchmarks.bench_tables import bench_tables, condition_rows
-from normocc.benchmarks.latency import Schedule
-from normocc.benchmarks.measurement import Benchmark
-from normocc.benchmarks.text import figure, text_table
+from normocc.benchmarks.report.text import figure, text_table
+from normocc.benchmarks.speed.bench import Plan, run_benchmark
+from normocc.benchmarks.speed.latency import Schedule
+from normocc.benchmarks.speed.measurement import Benchmark
+from normocc.benchmarks.speed.report import bench_report
+from normocc.benchmarks.speed.tables import bench_tables, condition_rows
 from normocc.runtime import cli
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.files import check_output, write_file

@@ -4,9 +4,9 @@ import dataclasses
 import time
 from contextlib import closing
 
-from normocc.benchmarks.latency import clocked, wait_until_quiet
-from normocc.benchmarks.product_graph import product_graph, product_macs
-from normocc.benchmarks.stages import noise_frame
+from normocc.benchmarks.speed.latency import clocked, wait_until_quiet
+from normocc.benchmarks.speed.product_graph import product_graph, product_macs
+from normocc.benchmarks.speed.stages import noise_frame
 from normocc.runtime import Detector
 from normocc.runtime.backends.base import Options
 from normocc.runtime.files import cache_folder

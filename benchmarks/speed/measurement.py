@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from normocc.benchmarks.latency import Latency, Schedule, median
-from normocc.benchmarks.stages import Stages, median_stages, outside_graph_share
-from normocc.benchmarks.startup import Startup
+from normocc.benchmarks.speed.latency import Latency, Schedule, median
+from normocc.benchmarks.speed.stages import Stages, median_stages, outside_graph_share
+from normocc.benchmarks.speed.startup import Startup
 from normocc.runtime.backends.base import DeviceTiming
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 
 @dataclass(frozen=True)

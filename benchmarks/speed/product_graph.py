@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 _TYPES = {"float32": 1, "uint8": 2, "int8": 3, "int64": 7, "float16": 10}
 _INT, _INTS = 2, 7  # AttributeProto.AttributeType

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from normocc.benchmarks import charts
-from normocc.benchmarks.bench_tables import bench_tables, condition_rows, labels
-from normocc.benchmarks.charts import BLUE, GREEN, INK, ORANGE, PURPLE, Axis
-from normocc.benchmarks.measurement import Benchmark, Measurement
-from normocc.benchmarks.page import Html, alert, cards, legend, page, section, table
-from normocc.benchmarks.stages import Stages, outside_graph_share
-from normocc.benchmarks.text import figure, percent
+from normocc.benchmarks.report import charts
+from normocc.benchmarks.report.charts import BLUE, GREEN, INK, ORANGE, PURPLE, Axis
+from normocc.benchmarks.report.page import Html, alert, cards, legend, page, section, table
+from normocc.benchmarks.report.text import figure, percent
+from normocc.benchmarks.speed.measurement import Benchmark, Measurement
+from normocc.benchmarks.speed.stages import Stages, outside_graph_share
+from normocc.benchmarks.speed.tables import bench_tables, condition_rows, labels
 
 _WIDTH, _LEFT, _RIGHT, _TOP = 1040, 270, 920, 20
 _STAGE_COLOURS = dict(zip(Stages._fields, (ORANGE, BLUE, PURPLE, GREEN), strict=True))

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.latency import median
+from normocc.benchmarks.speed.latency import median
 from normocc.runtime import Detector
 from normocc.runtime.backends.base import Backend, Outputs
-from normocc.runtime.frames import check_pixels
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.frames import check_pixels
+from normocc.runtime.imaging.resize import Size
 
 
 class Stages(NamedTuple):

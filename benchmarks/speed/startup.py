@@ -9,9 +9,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from normocc.benchmarks.stages import EndToEnd, noise_frame
+from normocc.benchmarks.speed.stages import EndToEnd, noise_frame
 from normocc.runtime import BackendError, Detector, NormoccError
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from normocc.benchmarks.latency import Latency
-from normocc.benchmarks.measurement import Benchmark, Measurement
-from normocc.benchmarks.stages import outside_graph_share
-from normocc.benchmarks.text import figure, percent
+from normocc.benchmarks.report.text import figure, percent
+from normocc.benchmarks.speed.latency import Latency
+from normocc.benchmarks.speed.measurement import Benchmark, Measurement
+from normocc.benchmarks.speed.stages import outside_graph_share
 
 LABELS = ("Model", "Backend", "Precision", "Batch")
 _LATENCY = ("p50", "p90", "p99", "max", "Frames/s", "Runs")

@@ -1,6 +1,6 @@
 """The presets' accuracy over a folder of MVTec-style sets, always through an exported graph.
 
-python -m normocc.benchmarks.accuracy headline|precision|few|dirty DATA [--preset P] [--work DIR]
+python -m normocc.benchmarks.studies.accuracy headline|precision|few|dirty DATA [--preset P] [--work DIR]
 """
 
 import argparse
@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from normocc.benchmarks.datasets import LabelledSet, read_set
-from normocc.benchmarks.evaluation import evaluate
-from normocc.benchmarks.metrics import auroc
-from normocc.benchmarks.text import text_table
+from normocc.benchmarks.quality.datasets import LabelledSet, read_set
+from normocc.benchmarks.quality.evaluation import evaluate
+from normocc.benchmarks.quality.metrics import auroc
+from normocc.benchmarks.report.text import text_table
 from normocc.export.exporting import export
 from normocc.runtime import Detector, NormoccError, cli
 from normocc.runtime.files import write_file
@@ -153,7 +153,7 @@ def _work(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.accuracy", description="Measure a preset on many sets."
+        prog="python -m normocc.benchmarks.studies.accuracy", description="Measure a preset on many sets."
     )
     add = parser.add_argument
     add("study", choices=_STUDIES)

@@ -1,6 +1,6 @@
 """How training's time and memory grow with ten times the images, on generated parts.
 
-python -m normocc.benchmarks.growth [--images N] [--preset P]
+python -m normocc.benchmarks.studies.growth [--images N] [--preset P]
 """
 
 import argparse
@@ -9,9 +9,9 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from normocc.benchmarks.parts import write_set
-from normocc.benchmarks.peer_training import time_process
-from normocc.benchmarks.text import figure, text_table
+from normocc.benchmarks.demo.parts import write_set
+from normocc.benchmarks.peers.training import time_process
+from normocc.benchmarks.report.text import figure, text_table
 from normocc.runtime import cli
 from normocc.train.recipe import PRESETS
 
@@ -40,7 +40,7 @@ def _work(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.growth", description="Train on N and 10 N images."
+        prog="python -m normocc.benchmarks.studies.growth", description="Train on N and 10 N images."
     )
     parser.add_argument("--images", type=cli.positive_int, default=100, metavar="N")
     parser.add_argument("--preset", choices=PRESETS, default="default")

@@ -12,7 +12,7 @@ from onnx import numpy_helper
 from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 
-from normocc.export.builder import OPSET, Builder
+from normocc.export.building.builder import OPSET, Builder
 from normocc.runtime.errors import NormoccError
 from normocc.train.encoders import Encoder
 from normocc.train.network import Network

@@ -5,7 +5,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from normocc.export.builder import Builder
+from normocc.export.building.builder import Builder
 from normocc.train.head import SQUARE_FLOOR, Head
 
 Shape = tuple[int, int, int]

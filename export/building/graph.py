@@ -4,12 +4,12 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from normocc.export.builder import Builder, make_model, replace_contents
-from normocc.export.cnn import add_cnn
-from normocc.export.distances import add_nearest_mode, add_triangular
-from normocc.export.pixels import add_windows
-from normocc.export.transformer import add_transformer
-from normocc.runtime.resize import Size
+from normocc.export.building.builder import Builder, make_model, replace_contents
+from normocc.export.building.cnn import add_cnn
+from normocc.export.building.distances import add_nearest_mode, add_triangular
+from normocc.export.building.pixels import add_windows
+from normocc.export.building.transformer import add_transformer
+from normocc.runtime.imaging.resize import Size
 from normocc.train.checkpoint import Model
 from normocc.train.encoders import TransformerEncoder
 from normocc.train.head import rank_weights

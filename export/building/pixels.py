@@ -3,8 +3,8 @@
 import numpy as np
 from onnx import TensorProto
 
-from normocc.export.builder import Builder
-from normocc.runtime.resize import WEIGHT_ONE, Size, steps, taps
+from normocc.export.building.builder import Builder
+from normocc.runtime.imaging.resize import WEIGHT_ONE, Size, steps, taps
 from normocc.train.layout import Layout
 from normocc.train.network import BLANK, Network
 

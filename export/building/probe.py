@@ -9,7 +9,7 @@ import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto, helper
 
-from normocc.export.builder import Builder, replace_contents, tensor_types
+from normocc.export.building.builder import Builder, replace_contents, tensor_types
 from normocc.runtime.backends.ort import import_onnxruntime
 from normocc.runtime.errors import NormoccError
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from normocc.export.builder import Builder
+from normocc.export.building.builder import Builder
 from normocc.runtime.errors import NormoccError
 from normocc.train.encoders import FIRST_BLOCK, TransformerEncoder
 

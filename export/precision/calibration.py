@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.files import PathLike
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.resize import Size
 from normocc.train.checkpoint import Model
 from normocc.train.data import open_good_images, warn_of_shapes
 

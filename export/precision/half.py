@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from normocc.export.builder import replace_contents, stage_of, tensor_types
+from normocc.export.building.builder import replace_contents, stage_of, tensor_types
 from normocc.runtime.errors import NormoccError
 
 _HALF_STAGES = {"stem", "encoder", "head"}

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from onnx import helper, numpy_helper
 from torch import Tensor
 
-from normocc.export.builder import Builder, replace_contents, stage_of
-from normocc.export.probe import inner_tensors
-from normocc.export.rounding import Inputs, balance_channels, output_noise, round_weights
+from normocc.export.building.builder import Builder, replace_contents, stage_of
+from normocc.export.building.probe import inner_tensors
+from normocc.export.precision.rounding import Inputs, balance_channels, output_noise, round_weights
 from normocc.runtime.cli import progress
 
 _MAX_NOISE = 0.04

@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import TextIO
 
 from normocc.runtime import cli
+from normocc.runtime.archive.jobs import Job, list_jobs
+from normocc.runtime.archive.journal import Journal
+from normocc.runtime.archive.ray_scoring import Chunk, Work, score_on_ray
+from normocc.runtime.archive.row_files import write_rows
+from normocc.runtime.archive.rows import Row, as_text, score_rows
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.detector import MAX_BATCH, Detector
 from normocc.runtime.files import check_output
-from normocc.runtime.jobs import Job, list_jobs
-from normocc.runtime.journal import Journal
 from normocc.runtime.model_file import open_model
-from normocc.runtime.ray_scoring import Chunk, Work, score_on_ray
-from normocc.runtime.row_files import write_rows
-from normocc.runtime.rows import Row, as_text, score_rows
 
 log = logging.getLogger("normocc")
 

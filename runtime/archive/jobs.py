@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from normocc.runtime.errors import ImageError
-from normocc.runtime.images import find_images
+from normocc.runtime.imaging.images import find_images
 
 MAP_SUFFIX = ".map.png"
 """Sets overlays apart from frames, so that the two can share a folder."""

@@ -7,10 +7,10 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from normocc.runtime.archive.jobs import Job
+from normocc.runtime.archive.row_files import as_unicode, read_rows, write_rows
+from normocc.runtime.archive.rows import Row
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.jobs import Job
-from normocc.runtime.row_files import as_unicode, read_rows, write_rows
-from normocc.runtime.rows import Row
 
 
 def stamp(path: str) -> str:

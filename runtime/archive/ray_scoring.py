@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import cv2
 
+from normocc.runtime.archive.jobs import Job
+from normocc.runtime.archive.journal import stamp
+from normocc.runtime.archive.ray_cluster import connected
+from normocc.runtime.archive.rows import Row, score_rows
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.jobs import Job
-from normocc.runtime.journal import stamp
 from normocc.runtime.model_file import ModelFile
-from normocc.runtime.ray_cluster import connected
-from normocc.runtime.rows import Row, score_rows
 
 log = logging.getLogger("normocc")
 

@@ -6,9 +6,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from normocc.runtime.archive.rows import Row
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import writing
-from normocc.runtime.rows import Row
 
 _ROW_GROUP = 65_536
 

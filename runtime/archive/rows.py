@@ -6,13 +6,13 @@ from typing import Any
 
 import cv2
 
+from normocc.runtime.archive.jobs import Job
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import write_file
-from normocc.runtime.frames import memory_for
-from normocc.runtime.images import read_image
-from normocc.runtime.jobs import Job
-from normocc.runtime.overlay import overlay
+from normocc.runtime.imaging.frames import memory_for
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.overlay import overlay
 from normocc.runtime.result import Result
 
 Row = dict[str, Any]

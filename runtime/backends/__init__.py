@@ -1,4 +1,7 @@
-"""Choosing a backend, and proving it before it scores a part."""
+"""Choosing a backend, and proving it before it scores a part.
+
+`base.py` is the interface; the rest is TensorRT, CUDA, OpenVINO and ONNX Runtime. Never imports `detector`.
+"""
 
 import importlib
 import logging

@@ -18,8 +18,8 @@ from PIL.ExifTags import Base as Tag
 
 from normocc.runtime.errors import ImageError
 from normocc.runtime.files import PathLike
-from normocc.runtime.frames import MAX_PIXELS, check_pixels, memory_for
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.frames import MAX_PIXELS, check_pixels, memory_for
+from normocc.runtime.imaging.resize import Size
 
 FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "PPM")
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.errors import ImageError
-from normocc.runtime.resize import Size, resize
+from normocc.runtime.imaging.resize import Size, resize
 
 log = logging.getLogger("normocc")
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
-from normocc.runtime.decode import FORMATS, decode, opened, stated_white, upright_size
 from normocc.runtime.errors import ImageError
 from normocc.runtime.files import PathLike
-from normocc.runtime.frames import scale_to_8_bits, to_8_bits
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.decode import FORMATS, decode, opened, stated_white, upright_size
+from normocc.runtime.imaging.frames import scale_to_8_bits, to_8_bits
+from normocc.runtime.imaging.resize import Size
 
 T = TypeVar("T")
 U = TypeVar("U")

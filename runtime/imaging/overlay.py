@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.runtime.frames import to_input
-from normocc.runtime.resize import resize_map
+from normocc.runtime.imaging.frames import to_input
+from normocc.runtime.imaging.resize import resize_map
 from normocc.runtime.result import Result
 
 _LAST_COLD = 0.97

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime.files import PathLike
-from normocc.runtime.frames import check_frame, memory_for, to_input
-from normocc.runtime.images import read_image
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.frames import check_frame, memory_for, to_input
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.resize import Size
 
 Frame = NDArray[Any] | PathLike
 

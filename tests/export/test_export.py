@@ -9,14 +9,14 @@ from onnx import TensorProto
 from PIL import Image
 
 from normocc.export import exporting
-from normocc.export.builder import tensor_types
+from normocc.export.building.builder import tensor_types
 from normocc.export.command import main
 from normocc.export.exporting import export
-from normocc.export.rounding import round_weights
+from normocc.export.precision.rounding import round_weights
 from normocc.export.verify import Outputs, compare_quantised
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime.images import read_image
-from normocc.runtime.resize import resize
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.resize import resize
 from normocc.train.checkpoint import load_checkpoint, save_checkpoint
 from normocc.train.threshold import pick_threshold
 from tests.export.limits import check_limits

@@ -172,7 +172,7 @@ def test_a_model_opens_under_any_script(tmp_path):
 def test_scoring_imports_nothing_from_training(tiny_graph, tmp_path):
     code = """
         import sys
-        from normocc.runtime.infer import main
+        from normocc.runtime.archive.command import main
         assert main(sys.argv[1:]) == 0
         heavy = {"torch", "timm", "onnx", "ray", "pyarrow", "sklearn", "matplotlib", "normocc.train"}
         assert not heavy & set(sys.modules), heavy & set(sys.modules)

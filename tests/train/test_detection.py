@@ -9,9 +9,9 @@ import timm
 import torch
 from PIL import Image
 
-from normocc.benchmarks.datasets import read_set
-from normocc.benchmarks.evaluation import evaluate
-from normocc.benchmarks.parts import draw_part, write_set
+from normocc.benchmarks.demo.parts import draw_part, write_set
+from normocc.benchmarks.quality.datasets import read_set
+from normocc.benchmarks.quality.evaluation import evaluate
 from normocc.export.exporting import export
 from normocc.runtime import Detector
 from normocc.train.checkpoint import load_checkpoint, save_checkpoint

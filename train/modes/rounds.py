@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from normocc.runtime.cli import progress
-from normocc.train.center import make_center
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages
 from normocc.train.head import image_scores
-from normocc.train.modes import Modes, fit_modes
+from normocc.train.modes.closed_form import Modes, fit_modes
 from normocc.train.network import Network
+from normocc.train.paper.center import make_center
 from normocc.train.threshold import outlier_limit, pick_threshold, suspect_limit
 
 log = logging.getLogger("normocc")

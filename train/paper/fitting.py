@@ -8,14 +8,20 @@ from torch import Tensor
 
 from normocc.runtime.cli import progress
 from normocc.runtime.errors import NormoccError
-from normocc.train.center import make_center, mean_similarity, warn_of_norm
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages
 from normocc.train.encoders import concatenate
 from normocc.train.head import Head
-from normocc.train.moments import Moments
 from normocc.train.network import Network
-from normocc.train.projector import Projector, learn_from_maps, mini_batches, solve_from_moments, step_count
+from normocc.train.paper.center import make_center, mean_similarity, warn_of_norm
+from normocc.train.paper.moments import Moments
+from normocc.train.paper.projector import (
+    Projector,
+    learn_from_maps,
+    mini_batches,
+    solve_from_moments,
+    step_count,
+)
 from normocc.train.threshold import outlier_limit, pick_threshold
 
 _HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 500

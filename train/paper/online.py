@@ -12,16 +12,16 @@ from torch import Tensor
 
 from normocc.runtime.errors import BackendError, ModelError, NormoccError
 from normocc.runtime.files import PathLike, check_output
-from normocc.runtime.frames import far_from
-from normocc.runtime.prepare import Frame, prepare_frame
-from normocc.runtime.resize import Size
+from normocc.runtime.imaging.frames import far_from
+from normocc.runtime.imaging.prepare import Frame, prepare_frame
+from normocc.runtime.imaging.resize import Size
 from normocc.runtime.result import Result
-from normocc.train.center import make_center
 from normocc.train.checkpoint import Model, load_checkpoint, save_checkpoint
 from normocc.train.data import warn_of_shapes
 from normocc.train.head import image_scores
 from normocc.train.network import Network
-from normocc.train.projector import Projector, learn_from_maps
+from normocc.train.paper.center import make_center
+from normocc.train.paper.projector import Projector, learn_from_maps
 from normocc.train.recipe import PRESETS, Recipe
 from normocc.train.threshold import outlier_limit, pick_threshold
 from normocc.train.training import choose_device, make_network

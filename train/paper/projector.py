@@ -13,7 +13,7 @@ from torch import Tensor
 from normocc.runtime.cli import progress
 from normocc.train.encoders import concatenate
 from normocc.train.head import Head
-from normocc.train.moments import Moments
+from normocc.train.paper.moments import Moments
 from normocc.train.recipe import Recipe
 
 RADIUS = 1e-5

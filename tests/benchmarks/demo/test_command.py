@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from normocc.benchmarks import demo
-from normocc.runtime.images import read_image
+from normocc.benchmarks.demo import command as demo
+from normocc.runtime.imaging.images import read_image
 from tests.tiny_graph import write_tiny_graph
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from normocc.benchmarks.datasets import read_set
-from normocc.benchmarks.parts import DEFECTS, draw_part, write_set
-from normocc.runtime.images import read_image, read_mask
+from normocc.benchmarks.quality.datasets import read_set
+from normocc.benchmarks.demo.parts import DEFECTS, draw_part, write_set
+from normocc.runtime.imaging.images import read_image, read_mask
 
 
 @pytest.mark.parametrize("defect", DEFECTS)

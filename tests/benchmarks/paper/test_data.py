@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 from torchvision import datasets
 
-from normocc.benchmarks.paper_data import open_data
-from normocc.benchmarks.paper_tasks import Limits, Picture
-from normocc.benchmarks.parts import write_set
+from normocc.benchmarks.demo.parts import write_set
+from normocc.benchmarks.paper.data import open_data
+from normocc.benchmarks.paper.tasks import Limits, Picture
 from normocc.runtime import NormoccError
 
 

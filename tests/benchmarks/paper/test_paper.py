@@ -8,17 +8,19 @@ import torch
 from PIL import Image
 from safetensors.torch import save_file
 
-from normocc.benchmarks import paper, paper_speed, paper_trial
-from normocc.benchmarks.paper_cache import Cache
-from normocc.benchmarks.paper_data import open_data
-from normocc.benchmarks.paper_figures import polar_coordinates
-from normocc.benchmarks.paper_study import Study
-from normocc.benchmarks.paper_tasks import Limits, Picture, Task
-from normocc.benchmarks.parts import write_set
+from normocc.benchmarks.demo.parts import write_set
+from normocc.benchmarks.paper import command as paper
+from normocc.benchmarks.paper import speed as paper_speed
+from normocc.benchmarks.paper import trial as paper_trial
+from normocc.benchmarks.paper.cache import Cache
+from normocc.benchmarks.paper.data import open_data
+from normocc.benchmarks.paper.figures import polar_coordinates
+from normocc.benchmarks.paper.study import Study
+from normocc.benchmarks.paper.tasks import Limits, Picture, Task
 from normocc.train import command as train_command
-from normocc.train.center import feasible_norms, mean_similarity, warn_of_norm
 from normocc.train.data import open_good_images
 from normocc.train.network import Network
+from normocc.train.paper.center import feasible_norms, mean_similarity, warn_of_norm
 from normocc.train.training import train
 
 ENCODER = "test_resnet"

@@ -7,11 +7,13 @@ import sys
 import onnx
 import pytest
 
-from normocc.benchmarks import peer_backends, peer_environment, peers
-from normocc.benchmarks.latency import Schedule, clocked
-from normocc.benchmarks.peer_environment import ANOMALIB, PeerEnvironment
-from normocc.benchmarks.peer_plot import read_accuracy
-from normocc.benchmarks.peer_training import time_process
+from normocc.benchmarks.peers import backends as peer_backends
+from normocc.benchmarks.peers import command as peers
+from normocc.benchmarks.peers import environment as peer_environment
+from normocc.benchmarks.peers.environment import ANOMALIB, PeerEnvironment
+from normocc.benchmarks.peers.plot import read_accuracy
+from normocc.benchmarks.peers.training import time_process
+from normocc.benchmarks.speed.latency import Schedule, clocked
 from normocc.runtime import BackendError, NormoccError
 
 PEER = """<ir_version: 8, opset_import: ["" : 17]>

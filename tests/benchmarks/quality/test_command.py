@@ -6,10 +6,10 @@ import pytest
 from PIL import Image
 from sklearn.metrics import roc_auc_score
 
-from normocc.benchmarks.eval_command import main
+from normocc.benchmarks.quality.command import main
 from normocc.runtime import Detector
-from normocc.runtime.images import read_mask
-from normocc.runtime.resize import resize_map
+from normocc.runtime.imaging.images import read_mask
+from normocc.runtime.imaging.resize import resize_map
 from tests.benchmarks.blots import write_blot_set
 
 

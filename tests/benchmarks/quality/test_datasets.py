@@ -1,6 +1,6 @@
 import pytest
 
-from normocc.benchmarks.datasets import read_pair, read_set
+from normocc.benchmarks.quality.datasets import read_pair, read_set
 from normocc.runtime import ImageError
 from tests.benchmarks.blots import write_blot_set, write_frame
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from sklearn import metrics as sklearn
 
-from normocc.benchmarks import metrics
-from normocc.benchmarks.metrics import PixelMetrics, auroc, rejected_share, roc_curve
+from normocc.benchmarks.quality import metrics
+from normocc.benchmarks.quality.metrics import PixelMetrics, auroc, rejected_share, roc_curve
 
 tied_scores = st.lists(st.integers(0, 8).map(lambda n: n / 4), min_size=1, max_size=30)
 

@@ -9,9 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from normocc.benchmarks import bench_command, eval_command, eval_report
-from normocc.benchmarks.eval_report import threshold_choices
-from normocc.benchmarks.metrics import rejected_share
+from normocc.benchmarks.quality import command as eval_command
+from normocc.benchmarks.quality import report as eval_report
+from normocc.benchmarks.quality.metrics import rejected_share
+from normocc.benchmarks.quality.report import threshold_choices
+from normocc.benchmarks.speed import command as bench_command
 from tests.benchmarks.blots import write_blot_set, write_frame
 from tests.tiny_graph import write_tiny_graph
 

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from normocc.benchmarks import matmul_peak
-from normocc.benchmarks.bench_command import main
-from normocc.benchmarks.startup import measure_startup
+from normocc.benchmarks.speed import matmul_peak
+from normocc.benchmarks.speed.command import main
+from normocc.benchmarks.speed.startup import measure_startup
 from normocc.runtime import BackendError
 from tests import gpu_doubles
 from tests.benchmarks.blots import write_blot_set, write_frame
@@ -124,7 +124,9 @@ def test_both_commands_and_their_reports_need_only_the_runtime(tmp_path):
     script = f"""
 import sys
 sys.modules.update(dict.fromkeys(["torch", "timm", "onnx", "sklearn", "scipy", "matplotlib", "safetensors"]))
-from normocc.benchmarks import bench_command, eval_command, matmul_peak
+from normocc.benchmarks.speed import command as bench_command
+from normocc.benchmarks.quality import command as eval_command
+from normocc.benchmarks.speed import matmul_peak
 matmul_peak.CPU_PROBLEM = (16, 16), 2
 shared = ["--backend", "cpu", "--report"]
 assert eval_command.main(["{model.name}", "set", *shared, "eval.html"]) == 0

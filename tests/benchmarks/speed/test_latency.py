@@ -4,10 +4,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from normocc.benchmarks import latency, stages
-from normocc.benchmarks.latency import Latency, Schedule, clocked, interleave, wait_until_quiet
-from normocc.benchmarks.stages import EndToEnd, outside_graph_share
-from normocc.benchmarks.text import figure, percent
+from normocc.benchmarks.report.text import figure, percent
+from normocc.benchmarks.speed import latency, stages
+from normocc.benchmarks.speed.latency import Latency, Schedule, clocked, interleave, wait_until_quiet
+from normocc.benchmarks.speed.stages import EndToEnd, outside_graph_share
 from normocc.runtime import Detector, result
 
 

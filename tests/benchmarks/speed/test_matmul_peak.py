@@ -2,8 +2,8 @@ import numpy as np
 import onnx
 import pytest
 
-from normocc.benchmarks.product_graph import product_graph, product_macs
-from normocc.benchmarks.stages import noise_frame
+from normocc.benchmarks.speed.product_graph import product_graph, product_macs
+from normocc.benchmarks.speed.stages import noise_frame
 from normocc.runtime.backends.ort import import_onnxruntime
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from normocc.runtime import Detector, infer
-from normocc.runtime.images import read_image
-from normocc.runtime.overlay import overlay
-from normocc.runtime.row_files import read_rows
+from normocc.runtime import Detector
+from normocc.runtime.archive import command as infer
+from normocc.runtime.archive.row_files import read_rows
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.overlay import overlay
 from tests.runtime.samples import part, save
 
 
@@ -170,7 +171,15 @@ def test_a_map_that_cannot_be_written_is_that_files_error(run):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
 def test_stdout_that_is_full_or_closed_exits_with_1():
-    command = [sys.executable, "-m", "normocc.runtime.infer", "tiny.onnx", "parts", "--backend", "cpu"]
+    command = [
+        sys.executable,
+        "-m",
+        "normocc.runtime.archive.command",
+        "tiny.onnx",
+        "parts",
+        "--backend",
+        "cpu",
+    ]
     reader, writer = os.pipe()
     os.close(reader)
     for target, lines in ((writer, 0), ("/dev/full", 1)):

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from normocc.runtime import NormoccError
-from normocc.runtime.jobs import Job
-from normocc.runtime.journal import Journal, stamp
-from normocc.runtime.row_files import read_rows
+from normocc.runtime.archive.jobs import Job
+from normocc.runtime.archive.journal import Journal, stamp
+from normocc.runtime.archive.row_files import read_rows
 
 JOBS = [Job(name) for name in "abc"]
 

@@ -17,11 +17,11 @@ from pathlib import Path
 import pytest
 
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime.infer import main
-from normocc.runtime.jobs import list_jobs
-from normocc.runtime.ray_scoring import plan_workers
-from normocc.runtime.row_files import read_rows
-from normocc.runtime.rows import score_rows
+from normocc.runtime.archive.command import main
+from normocc.runtime.archive.jobs import list_jobs
+from normocc.runtime.archive.ray_scoring import plan_workers
+from normocc.runtime.archive.row_files import read_rows
+from normocc.runtime.archive.rows import score_rows
 from tests.runtime.samples import noise, part, save
 from tests.tiny_graph import edit_card, write_tiny_graph
 
@@ -38,9 +38,9 @@ def environment():
 
 @pytest.fixture(scope="module")
 def cluster(environment):
-    command = [sys.executable, "-m", "tests.runtime.ray_nodes"]
+    command = [sys.executable, "-m", "tests.runtime.archive.ray_nodes"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=environment, cwd=Path(__file__).parents[2], **pipes) as process:
+    with subprocess.Popen(command, env=environment, cwd=Path(__file__).parents[3], **pipes) as process:
         process.address = process.stdout.readline().strip()
         assert process.address.startswith("127.0.0.1:")
         yield process
@@ -65,7 +65,14 @@ def expected(archive):
 
 @contextlib.contextmanager
 def started(environment, *arguments, cwd=None):
-    command = [sys.executable, "-m", "normocc.runtime.infer", "--backend", "cpu", *map(str, arguments)]
+    command = [
+        sys.executable,
+        "-m",
+        "normocc.runtime.archive.command",
+        "--backend",
+        "cpu",
+        *map(str, arguments),
+    ]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment, cwd=cwd, **pipes) as process:
         try:

@@ -90,7 +90,7 @@ def test_a_missing_library_is_quiet_for_auto_and_an_error_when_named(tiny_graph,
 def test_a_gpu_that_is_asked_for_never_becomes_the_cpu(tiny_graph):
     code = """
         import sys
-        from normocc.runtime.infer import main
+        from normocc.runtime.archive.command import main
         print([main([sys.argv[1], "a.png", "--backend", name]) for name in ("cuda", "tensorrt")])
     """
     done = python(code, tiny_graph, env={**os.environ, "CUDA_VISIBLE_DEVICES": ""})

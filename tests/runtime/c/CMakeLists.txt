@@ -14,7 +14,7 @@ if(CMAKE_C_COMPILER_ID STREQUAL "GNU")
   add_link_options(-Wl,--no-as-needed -lstdc++)
 endif()
 
-set(library ${PROJECT_SOURCE_DIR}/../../runtime/c)
+set(library ${PROJECT_SOURCE_DIR}/../../../runtime/c)
 add_subdirectory(${library} library)
 target_sources(normocc PRIVATE allocations.c)
 target_link_options(normocc PRIVATE -Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from normocc.benchmarks.c_binding import CDetector
-from tests.c.tools import ONNXRUNTIME, ROOT, SOURCE, TESTS, cmake_build, run
+from normocc.benchmarks.hosts.c_binding import CDetector
+from tests.runtime.c.tools import ONNXRUNTIME, ROOT, SOURCE, TESTS, cmake_build, run
 
 
 @pytest.fixture(scope="session")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from normocc.benchmarks import c_library
-from tests.c.tools import ONNXRUNTIME
+from normocc.benchmarks.hosts import c_library
+from tests.runtime.c.tools import ONNXRUNTIME
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ import shutil
 import numpy as np
 import pytest
 
-from normocc.runtime import infer
-from tests.c.tools import SOURCE, run
+from normocc.runtime.archive import command as infer
+from tests.runtime.c.tools import SOURCE, run
 from tests.tiny_graph import write_tiny_graph
 
 

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from onnx import helper, numpy_helper
 from safetensors.numpy import save
 
-from normocc.benchmarks.c_binding import CError, as_frame
+from normocc.benchmarks.hosts.c_binding import CError, as_frame
 from normocc.runtime import Detector
 from normocc.runtime.errors import BackendError, ModelError
 from normocc.runtime.model_file import open_model
-from tests.c.tools import run
+from tests.runtime.c.tools import run
 from tests.tiny_graph import edit_card, write_tiny_graph
 
 GREY = np.full((64, 96), 128, np.uint8)

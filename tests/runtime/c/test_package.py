@@ -7,11 +7,11 @@ from importlib.metadata import version
 
 import pytest
 
-from normocc.benchmarks import c_binding
+from normocc.benchmarks.hosts import c_binding
 from normocc.runtime.card import FORMAT_VERSION
 from normocc.runtime.detector import MAX_BATCH
-from normocc.runtime.frames import MAX_PIXELS
-from tests.c.tools import ROOT, SOURCE, cmake_build, run
+from normocc.runtime.imaging.frames import MAX_PIXELS
+from tests.runtime.c.tools import ROOT, SOURCE, cmake_build, run
 
 HEADER = (SOURCE / "include/normocc.h").read_text()
 FETCH = ROOT / "scripts/fetch-onnxruntime-header.sh"

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from normocc.benchmarks.c_binding import FORMATS, CDetector, CError, as_frame
-from normocc.benchmarks.c_library import in_format
+from normocc.benchmarks.hosts.c_binding import FORMATS, CDetector, CError, as_frame
+from normocc.benchmarks.hosts.c_library import in_format
 from normocc.runtime import Detector
-from normocc.runtime.frames import MAX_PIXELS, check_frame, far_from, to_8_bits, to_input
-from normocc.runtime.images import read_image
-from normocc.runtime.resize import resize
-from tests.c.tools import ROOT, SOURCE, cmake_build
+from normocc.runtime.imaging.frames import MAX_PIXELS, check_frame, far_from, to_8_bits, to_input
+from normocc.runtime.imaging.images import read_image
+from normocc.runtime.imaging.resize import resize
+from tests.runtime.c.tools import ROOT, SOURCE, cmake_build
 from tests.tiny_graph import write_tiny_graph
 
 GRAPHS = sorted((ROOT / "tests/fixtures").glob("format*/*.onnx"))

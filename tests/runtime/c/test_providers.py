@@ -6,8 +6,8 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from normocc.benchmarks.c_binding import CError, as_frame
-from tests.c.tools import ONNXRUNTIME, TESTS, run
+from normocc.benchmarks.hosts.c_binding import CError, as_frame
+from tests.runtime.c.tools import ONNXRUNTIME, TESTS, run
 from tests.tiny_graph import edit_card, write_tiny_graph
 
 WHITE = as_frame(np.full((64, 96), 255, np.uint8), "mono8")

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from tests.c.fuzz.seeds import write_seeds
-from tests.c.tools import TESTS, cmake_build, run
+from tests.runtime.c.fuzz.seeds import write_seeds
+from tests.runtime.c.tools import TESTS, cmake_build, run
 
 CASES = re.findall(r"CASE\((?!function)(\w+)\)", (TESTS / "api_test.c").read_text())
 

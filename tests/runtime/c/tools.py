@@ -6,9 +6,9 @@ from pathlib import Path
 
 import onnxruntime
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SOURCE = ROOT / "runtime/c"
-TESTS = ROOT / "tests/c"
+TESTS = ROOT / "tests/runtime/c"
 ONNXRUNTIME = Path(onnxruntime.__file__).parent / "capi"
 
 

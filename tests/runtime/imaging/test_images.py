@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from normocc.runtime import Detector, ImageError, frames
-from normocc.runtime.images import find_images, image_size, read_ahead, read_image, read_mask
+from normocc.runtime import Detector, ImageError
+from normocc.runtime.imaging import frames
+from normocc.runtime.imaging.images import find_images, image_size, read_ahead, read_image, read_mask
 from tests.runtime.samples import deepen, exif, noise, save, write_netpbm, write_png, write_tiff
 from tests.tiny_graph import write_tiny_graph
 

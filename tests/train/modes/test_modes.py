@@ -4,9 +4,9 @@ import shutil
 import pytest
 import torch
 
-from normocc.train import fit_modes as rounds
 from normocc.train.head import SQUARE_FLOOR, Head
-from normocc.train.modes import fit_modes
+from normocc.train.modes import rounds
+from normocc.train.modes.closed_form import fit_modes
 from normocc.train.network import Network
 from normocc.train.recipe import PRESETS
 from tests.tiny_models import train_tiny

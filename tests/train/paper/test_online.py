@@ -8,17 +8,17 @@ import timm
 import torch
 from safetensors.torch import save_file
 
-from normocc.benchmarks.parts import draw_part
+from normocc.benchmarks.demo.parts import draw_part
 from normocc.export.command import main as export_command
 from normocc.runtime import BackendError, Detector, ImageError, ModelError, NormoccError
-from normocc.runtime.resize import resize
-from normocc.train.center import make_center
+from normocc.runtime.imaging.resize import resize
 from normocc.train.checkpoint import load_checkpoint
 from normocc.train.command import main as train_command
 from normocc.train.encoders import concatenate
 from normocc.train.network import Network
-from normocc.train.online import OnlineDetector
-from normocc.train.projector import Projector, learn_from_maps
+from normocc.train.paper.center import make_center
+from normocc.train.paper.online import OnlineDetector
+from normocc.train.paper.projector import Projector, learn_from_maps
 from normocc.train.recipe import make_recipe
 
 ENCODER, SIZE, WINDOW = "test_resnet", (64, 64), 10

@@ -6,12 +6,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from normocc.train.center import feasible_norms, make_center, mean_similarity, warn_of_norm
 from normocc.train.encoders import build_encoder, concatenate
 from normocc.train.layout import plan_layout
-from normocc.train.moments import Moments
 from normocc.train.network import Network
-from normocc.train.projector import Projector, mini_batches, solve_from_moments, step_count
+from normocc.train.paper.center import feasible_norms, make_center, mean_similarity, warn_of_norm
+from normocc.train.paper.moments import Moments
+from normocc.train.paper.projector import Projector, mini_batches, solve_from_moments, step_count
 from normocc.train.recipe import PRESETS
 
 PAPER = PRESETS["paper"]

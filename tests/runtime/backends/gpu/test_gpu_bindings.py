@@ -16,7 +16,7 @@ import pytest
 from tests.gpu_doubles import cuda_bindings, pycuda, tensorrt
 from tests.gpu_doubles.tensorrt_types import BUILDER_FLAGS, NETWORK_FLAGS
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[4]
 TENSORRTS = ["8.6", "10.3", "10.16", "11.4"]
 DESCRIBE = """
     import importlib, json, sys

@@ -13,7 +13,7 @@ from tests.gpu_doubles.graphs import frames, write_graph
 from tests.gpu_doubles.tensorrt import VERSIONS
 from tests.tiny_graph import edit_card
 
-EXPORTED = sorted((Path(__file__).parents[2] / "fixtures").glob("format*/*.onnx"))
+EXPORTED = sorted((Path(__file__).parents[3] / "fixtures").glob("format*/*.onnx"))
 TARGETS = [
     *(f"tensorrt-double-{version}" for version in VERSIONS),
     "tensorrt-double-without-graphs",

@@ -320,7 +320,7 @@ def spawn(body, path):
         black = numpy.zeros((32, 48), "uint8")
     """
     command = [sys.executable, "-c", textwrap.dedent(script) + textwrap.dedent(body), path]
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[3])}
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[4])}
     pipe = subprocess.PIPE
     return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, stderr=pipe, text=True)
 

@@ -1,4 +1,4 @@
-"""Valid inputs for each fuzz target to start from: python -m tests.c.fuzz.seeds FOLDER."""
+"""Valid inputs for each fuzz target to start from: python -m tests.runtime.c.fuzz.seeds FOLDER."""
 
 import sys
 from pathlib import Path

@@ -1,0 +1,1 @@
+"""What the C library, Triton and Ray cost beside the Python runtime. May import every folder."""

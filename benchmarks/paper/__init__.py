@@ -1,0 +1,8 @@
+"""The paper's tables and figures, and what our two shortcuts save.
+
+`command.py` is the main path. May import every folder.
+"""
+
+from normocc.runtime import _moved
+
+_moved.stand_for_module(__name__)

@@ -1,0 +1,8 @@
+"""anomalib beside us, in an environment of its own where `worker.py` runs.
+
+`command.py` is the main path. May import every folder.
+"""
+
+from normocc.runtime import _moved
+
+_moved.stand_for_module(__name__)

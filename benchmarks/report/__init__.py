@@ -1,0 +1,1 @@
+"""Text tables, HTML pages and SVG charts. Imports nothing else of normocc."""

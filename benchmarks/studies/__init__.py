@@ -1,0 +1,4 @@
+"""Programs that train many models: accuracy over many sets, and growth with the set's size.
+
+May import every folder.
+"""
