@@ -1,7 +1,6 @@
 """What a latency figure depends on, as far as this machine will say."""
 
 import contextlib
-import importlib.metadata
 import os
 import platform
 import re
@@ -11,6 +10,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+
+from normocc.runtime._version import installed_version
 
 _GPU_QUERY = "name,driver_version,pstate,clocks.sm,clocks.mem,power.limit,temperature.gpu"
 
@@ -45,7 +46,7 @@ def machine_conditions(root: Path = Path("/")) -> dict[str, str]:
         "jetson_gpu_mhz": max(filter(None, gpu_clocks), default=None) if release else None,
         "system": platform.platform(),
         "python": platform.python_version(),
-        "normocc": _version("normocc") or _version("normocc-runtime"),
+        "normocc": installed_version(),
         "numpy": np.__version__,
         "opencv": cv2.__version__,
     }
@@ -84,10 +85,3 @@ def _ask(*command: str) -> str:
             command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=10, check=True
         ).stdout.strip()
     return ""
-
-
-def _version(distribution: str) -> str | None:
-    try:
-        return importlib.metadata.version(distribution)
-    except importlib.metadata.PackageNotFoundError:
-        return None

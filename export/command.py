@@ -1,50 +1,35 @@
 """normocc-export."""
 
-import argparse
 import logging
 import shlex
 from collections.abc import Sequence
-from pathlib import Path
 
-from normocc.runtime import cli
+import click
+
+from normocc.runtime._command import Arguments, at_most_one, command, run
+from normocc.runtime._options import PATH, POSITIVE, RATE, SIZE
 from normocc.runtime.files import check_output
 from normocc.runtime.imaging.images import find_images
 
 log = logging.getLogger("normocc")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="normocc-export", description="Fuse a checkpoint into one verified ONNX file."
-    )
-    add = parser.add_argument
-    add("checkpoint", type=Path, help="a .safetensors file from normocc-train")
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
-    precision = parser.add_mutually_exclusive_group().add_argument
-    precision("--fp16", action="store_true", help="FP16 weights and activations, for GPUs")
-    precision("--int8", action="store_true", help="INT8 weights and activations; needs --calibration")
-    add("--calibration", type=Path, metavar="GOOD_DIR", help="good images, such as the training folder")
-    add(
-        "--frame",
-        type=cli.size_argument,
-        metavar="WxH",
-        help="take frames of this size, and resize in the graph",
-    )
-    level = parser.add_mutually_exclusive_group().add_argument
-    level(
-        "--false-alarm-rate",
-        type=cli.rate_argument,
-        metavar="P",
-        help="set the threshold anew, for this rate",
-    )
-    level("--threshold", type=cli.positive_float, metavar="X", help="store this threshold")
-    add("--triton", type=Path, metavar="DIR", help="also write a Triton model repository")
-    return parser
-
-
-def _work(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
+@command("normocc-export", "part.safetensors -o part.onnx --fp16")
+@click.argument("checkpoint", type=PATH)
+@click.option("-o", "--output", type=PATH, required=True, metavar="FILE", help="the .onnx file to write")
+@click.option("--fp16", is_flag=True, help="FP16 weights and activations, for GPUs")
+@click.option("--int8", is_flag=True, help="INT8 weights and activations; needs --calibration")
+@click.option("--calibration", type=PATH, metavar="GOOD_DIR", help="good images, as in training")
+@click.option("--frame", type=SIZE, metavar="WxH", help="take such frames, and resize in the graph")
+@click.option("--false-alarm-rate", type=RATE, help="set the threshold anew, for this rate")
+@click.option("--threshold", type=POSITIVE, help="store this threshold")
+@click.option("--triton", type=PATH, metavar="DIR", help="also write a Triton model repository")
+def _work(arguments: Arguments) -> int:
+    """Fuse a checkpoint from normocc-train into one verified ONNX file."""
+    at_most_one(arguments, "fp16", "int8")
+    at_most_one(arguments, "false_alarm_rate", "threshold")
     if arguments.int8 != (arguments.calibration is not None):
-        parser.error("--int8 and --calibration GOOD_DIR go together")
+        raise click.UsageError("--int8 and --calibration GOOD_DIR go together")
     check_output(arguments.output, [arguments.checkpoint])
     if arguments.calibration and arguments.output.exists():
         check_output(arguments.output, find_images(arguments.calibration))
@@ -77,5 +62,4 @@ def _work(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    return cli.run(parser, lambda arguments: _work(parser, arguments), argv)
+    return run(_work, argv)

@@ -22,8 +22,8 @@ from normocc.export.verify import (
     make_references,
     pytorch_outputs,
 )
+from normocc.runtime._console import progress
 from normocc.runtime.card import ModelCard
-from normocc.runtime.cli import progress
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike, write_file
 from normocc.runtime.imaging.resize import Size, resize

@@ -1,6 +1,6 @@
 """normocc-demo: the whole job on generated parts, through the ordinary commands."""
 
-import argparse
+import click
 import importlib
 import logging
 import shlex
@@ -12,7 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.benchmarks.demo.parts import DEFECTS, write_set
-from normocc.runtime import NormoccError, cli
+from normocc.runtime import NormoccError
+from normocc.runtime import _options
+from normocc.runtime._options import COUNT, FIGURE, PATH, POSITIVE, RATE, SIZE
+from normocc.runtime._command import Arguments, Group, at_most_one, command, run
+from normocc.runtime._console import progress
 from normocc.runtime.files import write_file
 from normocc.runtime.imaging.images import find_images, read_image
 from normocc.runtime.imaging.resize import resize
@@ -43,14 +47,14 @@ def _claim(folder: Path) -> None:
     write_file(folder / _MARKER, b"")
 
 
-def _run(command: str, *arguments: str | Path) -> int:
+def _run(name: str, *arguments: str | Path) -> int:
     """Show a command as it would be typed, and run it."""
     words = list(map(str, arguments))
-    print(f"\n$ normocc-{command} {shlex.join(words)}", flush=True)
+    print(f"\n$ normocc-{name} {shlex.join(words)}", flush=True)
     # The command shows its own messages; with the demo's handler too, each would appear twice.
     handlers, log.handlers = log.handlers, []
     try:
-        return importlib.import_module(_MODULES[command]).main(words)
+        return importlib.import_module(_MODULES[name]).main(words)
     finally:
         log.handlers = handlers
 
@@ -70,7 +74,11 @@ def _picture(test: Path, maps: Path) -> NDArray[np.uint8]:
     return sheet
 
 
-def _work(arguments: argparse.Namespace) -> int:
+@command("normocc-demo", "demo/")
+@click.argument("folder", type=PATH, default="demo")
+@click.option("--weights", type=PATH, metavar="FILE", help="DINOv2-S, in place of a download")
+def _work(arguments: Arguments) -> int:
+    """Train, export, score, evaluate and time a model on generated parts, in FOLDER (default: ./demo)."""
     folder = arguments.folder
     _claim(folder)
     parts, checkpoint, graph, maps, picture, eval_page, bench_page = (folder / name for name in _OUTPUTS)
@@ -92,10 +100,4 @@ def _work(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="normocc-demo", description="Train, export, score, evaluate and time a model on generated parts."
-    )
-    add = parser.add_argument
-    add("folder", type=Path, nargs="?", default=Path("demo"), metavar="FOLDER", help="default: ./demo")
-    add("--weights", type=Path, metavar="FILE", help="DINOv2-S as safetensors, in place of a download")
-    return cli.run(parser, _work, argv)
+    return run(_work, argv)

@@ -1,15 +1,12 @@
-"""Compare libnormocc with the Python runtime, both on ONNX Runtime's CPU provider.
+"""Compare libnormocc with the Python runtime, both on ONNX Runtime's CPU provider."""
 
-Run `python -m normocc.benchmarks.hosts.c_library build/libnormocc.so part.onnx latency`.
-"""
-
-import argparse
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +15,9 @@ from normocc.benchmarks.hosts.c_binding import CDetector, as_frame
 from normocc.benchmarks.report.text import figure, text_table
 from normocc.benchmarks.speed.latency import Schedule, clocked, interleave, median
 from normocc.benchmarks.speed.stages import noise_frame
-from normocc.runtime import Detector, NormoccError, cli
+from normocc.runtime import Detector, NormoccError, _options
+from normocc.runtime._command import Arguments, Group, command, run
+from normocc.runtime._console import progress
 from normocc.runtime.imaging.frames import MONO_BITS, PIXEL_FORMATS
 from normocc.runtime.imaging.images import find_images, read_image
 from normocc.runtime.imaging.resize import resize
@@ -44,7 +43,7 @@ def _timed_pair(
     return [label, figure(c_ms), figure(python_ms), f"{c_ms / python_ms:.2f}"]
 
 
-def _latency(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Rows:
+def _latency(c: CDetector, python: Detector, arguments: Arguments) -> Rows:
     yield ["BGR frame to score and map", "C p50 ms", "Python p50 ms", "C / Python"]
 
     def in_python(pixels: NDArray[np.uint8]) -> object:
@@ -56,7 +55,7 @@ def _latency(c: CDetector, python: Detector, arguments: argparse.Namespace) -> R
         yield _timed_pair(f"{width}x{height}", in_c, partial(in_python, pixels), arguments.seconds)
 
 
-def _resize(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Rows:
+def _resize(c: CDetector, python: Detector, arguments: Arguments) -> Rows:
     yield ["Frame to {}x{} RGB".format(*python.card.input_size), "C p50 ms", "Python p50 ms", "C / Python"]
     cases = [(_FIVE_MEGAPIXELS, name) for name in ("mono8", "mono12", "bgr", "bgra")]
     for (width, height), name in [*cases, ((2449, 2047), "bgr")]:
@@ -65,7 +64,7 @@ def _resize(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Ro
         yield _timed_pair(f"{width}x{height} {name}", in_c, in_python, arguments.seconds)
 
 
-def _parity(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Rows:
+def _parity(c: CDetector, python: Detector, arguments: Arguments) -> Rows:
     yield ["Largest difference, as a share of the score", "Frames", "Score", "Map"]
     for path in find_images(arguments.images):
         whole = read_image(path, python.card.bit_depth)
@@ -79,19 +78,19 @@ def _parity(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Ro
         yield [path.name, str(len(errors)), *(f"{error:.1e}" for error in np.max(errors, axis=0))]
 
 
-def _memory(c: CDetector, python: Detector, arguments: argparse.Namespace) -> Rows:
+def _memory(c: CDetector, python: Detector, arguments: Arguments) -> Rows:
     yield ["Frames scored", "Resident MB"]
     width, height = python.card.frame_size
     frame = as_frame(noise_frame((width, height)), "bgr", np.empty((height, width), np.float32))
     marks = {max(1, arguments.frames // share) for share in (100, 10, 2, 1)}
-    for count in cli.progress(range(1, arguments.frames + 1), "Scoring", unit="frame"):
+    for count in progress(range(1, arguments.frames + 1), "Scoring", unit="frame"):
         c.score(frame)
         if count in marks:
             kilobytes = int(Path("/proc/self/status").read_text().partition("VmRSS:")[2].split()[0])
             yield [str(count), f"{kilobytes * 1024 / 1e6:.1f}"]
 
 
-def _compare(arguments: argparse.Namespace) -> int:
+def _compare(measure: Callable[[CDetector, Detector, Arguments], Rows], arguments: Arguments) -> int:
     with (
         CDetector(arguments.library, arguments.model, threads=arguments.threads or 0) as c,
         Detector(arguments.model, "cpu", threads=arguments.threads) as python,
@@ -102,32 +101,59 @@ def _compare(arguments: argparse.Namespace) -> int:
                 f"The C library loaded ONNX Runtime {version}, which is not Python's release. "
                 "Set NORMOCC_ONNXRUNTIME to site-packages/onnxruntime/capi."
             )
-        print(text_table(list(arguments.measure(c, python, arguments))))
+        print(text_table(list(measure(c, python, arguments))))
     machine, threads = machine_conditions(), arguments.threads or "auto"
     print(f"{machine['cpu']}, {machine['cpu_cores']} cores, ONNX Runtime {version}, threads: {threads}")
     return 0
 
 
+_FILES = "build/libnormocc.so part.onnx"
+_seconds = click.option("--seconds", type=_options.POSITIVE, default=3.0, help="for each figure")
+
+
+@command("latency", f"{_FILES} latency")
+@_seconds
+def _latency_command(arguments: Arguments) -> int:
+    """From end to end."""
+    return _compare(_latency, arguments)
+
+
+@command("resize", f"{_FILES} resize")
+@_seconds
+def _resize_command(arguments: Arguments) -> int:
+    """Of 5-megapixel frames."""
+    return _compare(_resize, arguments)
+
+
+@command("parity", f"{_FILES} parity frames/")
+@click.argument("images")
+def _parity_command(arguments: Arguments) -> int:
+    """On a folder of images, in every pixel format."""
+    return _compare(_parity, arguments)
+
+
+@command("memory", f"{_FILES} memory")
+@click.option("--frames", type=_options.COUNT, default=10_000, show_default=True)
+def _memory_command(arguments: Arguments) -> int:
+    """Over many frames; Linux only."""
+    return _compare(_memory, arguments)
+
+
+@click.group(
+    "python -m normocc.benchmarks.hosts.c_library",
+    Group,
+    commands=[_latency_command, _resize_command, _parity_command, _memory_command],
+    example=f"{_FILES} latency",
+)
+@click.argument("library")
+@click.argument("model")
+@_options.threads
+def _group(**_: object) -> None:
+    """Compare LIBRARY, the path of libnormocc.so, with the Python runtime on a graph from normocc-export."""
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog=f"python -m {__spec__.name}", description=__doc__)
-    parser.add_argument("library", help="the path of libnormocc.so")
-    parser.add_argument("model", help="a graph written by normocc-export")
-    parser.add_argument("--threads", type=cli.positive_int, metavar="N", help="CPU threads for the graph")
-    choices = parser.add_subparsers(required=True, metavar="MEASUREMENT")
-
-    def add(name: str, measure: Callable[..., Rows], summary: str) -> argparse.ArgumentParser:
-        choice = choices.add_parser(name, help=summary)
-        choice.set_defaults(measure=measure)
-        return choice
-
-    for timed in (add("latency", _latency, "end to end"), add("resize", _resize, "of 5-megapixel frames")):
-        timed.add_argument("--seconds", type=cli.positive_float, default=3.0, help="for each figure")
-    add("parity", _parity, "in every pixel format, at full and odd sizes").add_argument(
-        "images", help="a folder"
-    )
-    memory = add("memory", _memory, "over many frames; Linux only")
-    memory.add_argument("--frames", type=cli.positive_int, default=10_000, help="default: 10000")
-    return cli.run(parser, _compare, argv)
+    return run(_group, argv)
 
 
 if __name__ == "__main__":

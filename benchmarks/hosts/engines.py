@@ -1,9 +1,8 @@
-"""What Triton and Ray add to one detector: python -m normocc.benchmarks.hosts.engines MODEL.onnx FRAME
+"""What Triton and Ray add to one detector.
 
 Every case scores the same frame with one single-threaded detector, so the ratios are per worker.
 """
 
-import argparse
 import contextlib
 import json
 import os
@@ -16,12 +15,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import click
 import numpy as np
 
 from normocc.benchmarks.hosts.triton_server import SERVER, request, serving
 from normocc.export.triton import write_repository
-from normocc.runtime import Detector, NormoccError, cli
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime import Detector, NormoccError, _options
+from normocc.runtime._command import Arguments, command, run
 from normocc.runtime.imaging.images import read_image
 
 _CLIENTS = 4
@@ -35,7 +35,7 @@ def _ms_each(call: Callable[[], object], count: int) -> float:
     return 1000 * (time.perf_counter() - start) / count
 
 
-def _triton(arguments: argparse.Namespace, scratch: Path) -> dict[str, object]:
+def _triton(arguments: Arguments, scratch: Path) -> dict[str, object]:
     """Milliseconds a frame from memory: in process, through Triton, and with several clients at once."""
     import tritonclient.http as http
 
@@ -72,7 +72,7 @@ def _triton(arguments: argparse.Namespace, scratch: Path) -> dict[str, object]:
     return {"backend": detector.backend, **medians, "ratio": medians["triton_ms"] / medians["in_process_ms"]}
 
 
-def _ray(arguments: argparse.Namespace, scratch: Path) -> dict[str, object]:
+def _ray(arguments: Arguments, scratch: Path) -> dict[str, object]:
     """Milliseconds a file and seconds of start-up for `normocc-infer`, without Ray and on a local cluster."""
     for number in range(arguments.frames):
         (scratch / f"{number}{arguments.frame.suffix}").symlink_to(arguments.frame.absolute())
@@ -100,7 +100,16 @@ def _ray(arguments: argparse.Namespace, scratch: Path) -> dict[str, object]:
     return {"backend": backend, "workers": arguments.workers, **figures, "ratio": ratio}
 
 
-def _measure(arguments: argparse.Namespace) -> int:
+@command("python -m normocc.benchmarks.hosts.engines", "part.onnx frame.png --engine triton")
+@click.argument("model", type=_options.PATH, metavar="MODEL.onnx")
+@click.argument("frame", type=_options.PATH)
+@click.option("--engine", type=click.Choice(("triton", "ray")), multiple=True, help="default: both")
+@_options.backend
+@click.option("--frames", type=_options.COUNT, default=256, help="about how many to time")
+@click.option("--workers", type=_options.COUNT, default=1, help="on Ray")
+@click.option("--server", type=_options.PATH, default=SERVER, help="the tritonserver to start")
+def _measure(arguments: Arguments) -> int:
+    """Time one detector alone, in Triton and on Ray. FRAME is an image file as the camera saves it."""
     if arguments.frames < 32:
         raise NormoccError(f"--frames is {arguments.frames}, too few to time. Give 32 or more.")
     for engine in arguments.engine or ("triton", "ray"):
@@ -112,15 +121,7 @@ def _measure(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m normocc.benchmarks.hosts.engines", description=__doc__)
-    parser.add_argument("model", type=Path, metavar="MODEL.onnx")
-    parser.add_argument("frame", type=Path, metavar="FRAME", help="an image file as the camera saves it")
-    parser.add_argument("--engine", choices=("triton", "ray"), action="append", help="default: both")
-    parser.add_argument("--backend", choices=("auto", *BACKENDS), default="auto")
-    parser.add_argument("--frames", type=cli.positive_int, default=256, help="about how many to time")
-    parser.add_argument("--workers", type=cli.positive_int, default=1, help="on Ray")
-    parser.add_argument("--server", type=Path, default=SERVER, help="the tritonserver to start")
-    return cli.run(parser, _measure, argv)
+    return run(_measure, argv)
 
 
 if __name__ == "__main__":

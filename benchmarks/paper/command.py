@@ -1,16 +1,17 @@
 """python -m normocc.benchmarks.paper: the paper's tables and figures. docs/paper.md has the results."""
 
-import argparse
 import json
 import logging
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import zip_longest
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from normocc.runtime import NormoccError, cli
+import click
+
+from normocc.runtime import NormoccError, _options
+from normocc.runtime._command import Arguments, command, run
 from normocc.runtime.files import cache_folder, check_output, write_file
 
 if TYPE_CHECKING:
@@ -34,66 +35,24 @@ _TABLES = {
 }
 _PROTOCOLS = {"a": "paper-occ", "b": "paper", "c": "paper-online"}
 _FIGURES = ("polar", "tsne")
-_FORMATS = (".png", ".svg", ".pdf")
 _NORMS, _POLAR_NORMS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0), (1.0, 8.0, 32.0)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.paper",
-        description="Reproduce a table or figure of the paper. A rerun resumes, and encodes no image again.",
-        epilog="tables:\n" + "\n".join(f"  {name:<10} {text}" for name, text in _TABLES.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    add = parser.add_argument
-    add("table", choices=_TABLES, metavar="TABLE", help="one of those below")
-    add(
-        "data",
-        nargs="+",
-        metavar="DATA",
-        help="a root as of MVTec AD, MPDD or VisA, one category, or a folder of classes; "
-        "or fashion-mnist, cifar10, cifar100 or cats-vs-dogs, with =DIR for a local copy",
-    )
-    add("--encoder", action="append", metavar="TIMM_NAME", help="may be repeated (default: the paper's)")
-    add(
-        "--weights",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="one for each --encoder, to work offline",
-    )
-    add("--only", action="append", metavar="CATEGORY", help="fit this category or class; may be repeated")
-    add("--train-limit", type=cli.positive_int, metavar="N", help="the first N training images of each")
-    add("--test-limit", type=cli.positive_int, metavar="N", help="the first N of each class or defect")
-    add("--epochs", type=cli.positive_int, metavar="N", help="default: 20 on pooled features, else 50")
-    add("--size", type=cli.size_argument, metavar="WxH", help="in place of the resize to 256 and crop to 224")
-    add("--norm", type=cli.positive_float, action="append", metavar="X", help="for norm and polar; repeat it")
-    add("--bf16", action="store_true", help="encode in BF16, which is faster on CPUs that have it")
-    add("--through-graph", action="store_true", help="score every test image with the exported graph")
-    add("--figure", type=Path, metavar="FILE", help="the .png, .svg or .pdf to draw")
-    add("--cache", type=Path, metavar="DIR", help="default: `paper` in normocc's cache folder")
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto")
-    add("--json", action="store_true", help="one line a table")
-    return parser
-
-
-def _check_call(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+def _check_call(arguments: Arguments) -> None:
     table, figure = arguments.table, arguments.figure
     if table in _FIGURES and (not figure or len(arguments.data) > 1 or len(arguments.encoder or ()) > 1):
-        parser.error(f"{table} takes one DATA, at most one --encoder, and --figure FILE")
+        raise click.UsageError(f"{table} takes one DATA, at most one --encoder, and --figure FILE")
     if figure and table not in (*_FIGURES, "norm"):
-        parser.error(f"{table} has no figure; leave out --figure")
-    if figure and figure.suffix.lower() not in _FORMATS:
-        parser.error(f"--figure must end in one of {', '.join(_FORMATS)}")
+        raise click.UsageError(f"{table} has no figure; leave out --figure")
     if arguments.weights and len(arguments.weights) != len(arguments.encoder or ()):
-        parser.error("give one --weights for each --encoder, in the same order")
+        raise click.UsageError("give one --weights for each --encoder, in the same order")
     if arguments.norm and table not in ("norm", "polar"):
-        parser.error("--norm is for the norm and polar tables")
+        raise click.UsageError("--norm is for the norm and polar tables")
     if arguments.epochs and table == "c":
-        parser.error("protocol C makes one pass; leave out --epochs")
+        raise click.UsageError("protocol C makes one pass; leave out --epochs")
 
 
-def _open_study(arguments: argparse.Namespace) -> "Study":
+def _open_study(arguments: Arguments) -> "Study":
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
     from normocc.benchmarks.paper.cache import Cache
     from normocc.benchmarks.paper.data import open_data
@@ -128,7 +87,7 @@ def _open_study(arguments: argparse.Namespace) -> "Study":
     )
 
 
-def _measure(study: "Study", arguments: argparse.Namespace) -> Iterator["Table"]:
+def _measure(study: "Study", arguments: Arguments) -> Iterator["Table"]:
     """Yield each table as it is finished, and write the figure if there is one."""
     from normocc.benchmarks.paper import figures, tables
 
@@ -140,7 +99,7 @@ def _measure(study: "Study", arguments: argparse.Namespace) -> Iterator["Table"]
     elif name == "encoder":
         yield from (tables.encoders(study, data) for data in study.data)
     elif name == "norm":
-        measured = [tables.norms(study, *run, norms) for run in runs]
+        measured = [tables.norms(study, *each, norms) for each in runs]
         yield from measured
         figure = figures.norm_curves(measured, norms)
     elif name in _FIGURES:
@@ -155,14 +114,42 @@ def _measure(study: "Study", arguments: argparse.Namespace) -> Iterator["Table"]
             "guide": tables.guide,
             "solver": tables.solvers,
         }[name]
-        yield from (measure(study, *run) for run in runs)
+        yield from (measure(study, *each) for each in runs)
     if figure and arguments.figure:
         write_file(arguments.figure, figures.to_bytes(figure, arguments.figure.suffix[1:].lower()))
         log.info("Wrote %s", arguments.figure)
 
 
-def _work(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
-    _check_call(parser, arguments)
+@command(
+    "python -m normocc.benchmarks.paper",
+    "b mvtec/ --encoder resnet50.a1_in1k",
+    epilog="\b\nTables:\n" + "\n".join(f"  {name:<10} {text}" for name, text in _TABLES.items()),
+)
+@click.argument("table", type=click.Choice(tuple(_TABLES)), metavar="TABLE")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--encoder", multiple=True, metavar="TIMM_NAME", help="may be repeated (default: the paper's)")
+@click.option("--weights", type=_options.PATH, multiple=True, metavar="FILE", help="one for each --encoder")
+@click.option("--only", multiple=True, metavar="CATEGORY", help="fit this category or class; may be repeated")
+@click.option("--train-limit", type=_options.COUNT, help="the first N training images of each")
+@click.option("--test-limit", type=_options.COUNT, help="the first N of each class or defect")
+@click.option("--epochs", type=_options.COUNT, help="default: 20 on pooled features, else 50")
+@click.option(
+    "--size", type=_options.SIZE, metavar="WxH", help="in place of the resize to 256 and crop to 224"
+)
+@click.option("--norm", type=_options.POSITIVE, multiple=True, help="for norm and polar; repeat it")
+@click.option("--bf16", is_flag=True, help="encode in BF16, which is faster on CPUs that have it")
+@click.option("--through-graph", is_flag=True, help="score every test image with the exported graph")
+@click.option("--figure", type=_options.FIGURE, help="the .png, .svg or .pdf to draw")
+@click.option("--cache", type=_options.PATH, metavar="DIR", help="default: `paper` in normocc's cache folder")
+@_options.device
+@click.option("--json", is_flag=True, help="one line a table")
+def _work(arguments: Arguments) -> int:
+    """Reproduce a table or figure of the paper. A rerun resumes, and encodes no image again.
+
+    DATA is a root as of MVTec AD, MPDD or VisA, one category, or a folder of classes; or fashion-mnist,
+    cifar10, cifar100 or cats-vs-dogs, with =DIR for a local copy.
+    """
+    _check_call(arguments)
     study = _open_study(arguments)
     for table in _measure(study, arguments):
         print(json.dumps(table.to_json()) if arguments.json else table.to_text() + "\n", flush=True)
@@ -172,8 +159,7 @@ def _work(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    return cli.run(parser, lambda arguments: _work(parser, arguments), argv)
+    return run(_work, argv)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from normocc.benchmarks.paper.cache import Cache, Tensors, fingerprint
 from normocc.benchmarks.paper.tasks import Picture, Task
 from normocc.runtime import ImageError, NormoccError
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.runtime.imaging.frames import to_input
 from normocc.runtime.imaging.images import read_ahead
 from normocc.train.network import Network

@@ -1,6 +1,5 @@
 """python -m normocc.benchmarks.paper.speed: what training from moments and the fused graph each save."""
 
-import argparse
 import json
 import sys
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
+import click
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -24,7 +24,8 @@ from normocc.benchmarks.speed.latency import Schedule, clocked, interleave, medi
 from normocc.export.building.cnn import trace
 from normocc.export.building.graph import build_graph
 from normocc.export.building.probe import open_graph
-from normocc.runtime import NormoccError, cli
+from normocc.runtime import NormoccError, _options
+from normocc.runtime._command import Arguments, Group, command, run
 from normocc.train.checkpoint import Model
 from normocc.train.paper.center import make_center
 from normocc.train.paper.projector import Projector
@@ -120,28 +121,7 @@ def time_graphs(recipe: Recipe, weights: Path | None, schedule: Schedule) -> Fig
     }
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.paper.speed", description="Time the paper preset's two shortcuts."
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-    training = commands.add_parser("training", help="the moments solver against the literal loop")
-    training.add_argument("set", type=Path, metavar="SET_DIR", help="holds train/good and test")
-    graph = commands.add_parser("graph", help="the fused graph against a naive export and the bare encoder")
-    graph.add_argument("--seconds", type=cli.positive_float, default=5.0, help="for each graph (default 5)")
-    for command in (training, graph):
-        command.add_argument("--encoder", metavar="TIMM_NAME", help="default: the paper's")
-        command.add_argument("--weights", type=Path, metavar="FILE", help="in place of a download")
-        command.add_argument("--json", action="store_true")
-    return parser
-
-
-def _work(arguments: argparse.Namespace) -> int:
-    recipe = make_recipe("paper", encoder=arguments.encoder)
-    if arguments.command == "training":
-        figures = time_training(arguments.set, recipe, arguments.weights)
-    else:
-        figures = time_graphs(recipe, arguments.weights, Schedule(arguments.seconds))
+def _print(figures: Figures, recipe: Recipe, arguments: Arguments) -> int:
     conditions = {"encoder": recipe.encoder, **machine_conditions()}
     if arguments.json:
         print(json.dumps({**figures, "conditions": conditions}))
@@ -151,8 +131,40 @@ def _work(arguments: argparse.Namespace) -> int:
     return 0
 
 
+_encoder = click.option("--encoder", metavar="TIMM_NAME", help="default: the paper's")
+_weights = click.option("--weights", type=_options.PATH, metavar="FILE", help="in place of a download")
+_json = click.option("--json", is_flag=True, help="print one JSON object")
+
+
+@command("training", "training mvtec/bottle --encoder resnet18.a1_in1k")
+@click.argument("set", type=_options.PATH, metavar="SET_DIR")
+@_encoder
+@_weights
+@_json
+def _training(arguments: Arguments) -> int:
+    """The moments solver against the literal loop. SET_DIR holds train/good and test."""
+    recipe = make_recipe("paper", encoder=arguments.encoder)
+    return _print(time_training(arguments.set, recipe, arguments.weights), recipe, arguments)
+
+
+@command("graph", "graph --encoder resnet50.a1_in1k")
+@click.option("--seconds", type=_options.POSITIVE, default=5.0, help="for each graph (default 5)")
+@_encoder
+@_weights
+@_json
+def _graph(arguments: Arguments) -> int:
+    """The fused graph against a naive export and the bare encoder."""
+    recipe = make_recipe("paper", encoder=arguments.encoder)
+    return _print(time_graphs(recipe, arguments.weights, Schedule(arguments.seconds)), recipe, arguments)
+
+
+@click.group("python -m normocc.benchmarks.paper.speed", Group, commands=[_training, _graph], example="graph")
+def _group() -> None:
+    """Time the paper preset's two shortcuts."""
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    return cli.run(_parser(), _work, argv)
+    return run(_group, argv)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from normocc.benchmarks.paper.graph import Output, exported_detector, fused_dist
 from normocc.benchmarks.paper.tasks import Picture, Task
 from normocc.benchmarks.quality.metrics import PixelMetrics, auroc
 from normocc.runtime import ImageError
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.runtime.imaging.images import read_mask
 from normocc.runtime.imaging.resize import resize
 from normocc.train.checkpoint import Model

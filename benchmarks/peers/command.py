@@ -1,6 +1,5 @@
 """python -m normocc.benchmarks.peers: our models beside anomalib's, on this machine."""
 
-import argparse
 import json
 import logging
 import sys
@@ -8,52 +7,34 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import click
+
 from normocc.benchmarks.peers.environment import ANOMALIB, PEERS, PeerEnvironment
 from normocc.benchmarks.peers.latency import latency_tables, time_beside_peers
 from normocc.benchmarks.peers.training import time_training, training_table
 from normocc.benchmarks.speed.latency import Schedule
-from normocc.runtime import Detector, NormoccError, cli
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime import Detector, NormoccError, _command, _options
+from normocc.runtime._command import Arguments
 from normocc.runtime.files import cache_folder, check_output, write_file
 
 log = logging.getLogger("normocc")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.peers",
-        description=f"Time our models beside those of anomalib {ANOMALIB}, which is installed on first use.",
-    )
-    add = parser.add_argument
-    add("models", type=Path, nargs="*", metavar="OURS.onnx", help="each is labelled by its file's stem")
-    add("--train", type=Path, metavar="GOOD_DIR", help="time training on this folder instead")
-    add("--replot", type=Path, metavar="RUN.json", help="draw a run saved with -o instead")
-    add("--json", action="store_true", help="print one JSON object instead of tables")
-    add("-o", "--output", type=Path, metavar="RUN.json", help="also write the JSON here")
-    add("--accuracy", type=Path, metavar="FILE.json", help='{"label": mean image AUROC}, for --plot')
-    add("--plot", type=Path, metavar="FILE.png", help="draw accuracy against latency, as .png, .svg or .pdf")
-    add("--peer", action="append", choices=PEERS, help="may be repeated (default: all)")
-    add("--folder", type=Path, metavar="DIR", help="keeps anomalib and its graphs (default: in the cache)")
-    add("--backend", choices=("auto", *BACKENDS), default="auto", help="for our models (default: auto)")
-    add("--threads", type=cli.positive_int, metavar="N", help="CPU threads for every graph")
-    add("--frame", type=cli.size_argument, default=(900, 900), metavar="WxH", help="default: 900x900")
-    add("--seconds", type=cli.positive_float, default=5.0, metavar="S", help="for each model (default: 5)")
-    return parser
-
-
-def _check_call(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+def _check_call(arguments: Arguments) -> None:
     if sum(map(bool, (arguments.models, arguments.train, arguments.replot))) != 1:
-        parser.error("give one of: models to time, --train, --replot")
+        raise click.UsageError("give one of: models to time, --train, --replot")
     if bool(arguments.plot) != bool(arguments.accuracy) or (arguments.replot and not arguments.plot):
-        parser.error("a plot needs both --accuracy and --plot")
-    if arguments.plot and (arguments.train or arguments.plot.suffix.lower() not in (".png", ".svg", ".pdf")):
-        parser.error("--plot draws latency, not training, into a .png, .svg or .pdf file")
+        raise click.UsageError("a plot needs both --accuracy and --plot")
+    if arguments.plot and arguments.train:
+        raise click.UsageError("--plot draws latency, not training")
     labels = [*(model.stem for model in arguments.models), *PEERS.values()]
     if len(set(labels)) < len(labels):
-        parser.error("the models' file names must differ from each other and from the peers' labels")
+        raise click.UsageError(
+            "the models' file names must differ from each other and from the peers' labels"
+        )
 
 
-def _time_models(arguments: argparse.Namespace, environment: PeerEnvironment) -> dict:
+def _time_models(arguments: Arguments, environment: PeerEnvironment) -> dict:
     with ExitStack() as stack:
         ours = {
             model.stem: stack.enter_context(Detector(model, arguments.backend, threads=arguments.threads))
@@ -75,7 +56,31 @@ def _saved_run(path: Path) -> tuple[dict, list[str]]:
         raise NormoccError(f"{path}: is not a saved run of latencies ({error}). Save one with -o.") from error
 
 
-def _work(arguments: argparse.Namespace) -> int:
+@_command.command(
+    "python -m normocc.benchmarks.peers",
+    "default.onnx fast.onnx -o run.json",
+    epilog=f"anomalib {ANOMALIB} is installed on first use.",
+)
+@click.argument("models", type=_options.PATH, nargs=-1, metavar="[OURS.onnx]...")
+@click.option("--train", type=_options.PATH, metavar="GOOD_DIR", help="time training on this folder instead")
+@click.option("--replot", type=_options.PATH, metavar="RUN.json", help="draw a run saved with -o instead")
+@click.option("--json", is_flag=True, help="print one JSON object instead of tables")
+@click.option("-o", "--output", type=_options.PATH, metavar="RUN.json", help="also write the JSON here")
+@click.option(
+    "--accuracy", type=_options.PATH, metavar="FILE.json", help='{"label": mean image AUROC}, to plot'
+)
+@click.option("--plot", type=_options.FIGURE, help="draw accuracy against latency, as .png, .svg or .pdf")
+@click.option("--peer", multiple=True, type=click.Choice(tuple(PEERS)), help="may be repeated (default: all)")
+@click.option("--folder", type=_options.PATH, metavar="DIR", help="keeps anomalib (default: in the cache)")
+@_options.backend
+@_options.threads
+@click.option("--frame", type=_options.SIZE, default="900x900", metavar="WxH", show_default=True)
+@click.option(
+    "--seconds", type=_options.POSITIVE, default=5.0, metavar="S", help="for each model (default: 5)"
+)
+def _work(arguments: Arguments) -> int:
+    """Time our models beside anomalib's. Each of ours is labelled by its file's stem."""
+    _check_call(arguments)
     for output in filter(None, (arguments.output, arguments.plot)):
         check_output(output, [*arguments.models, arguments.accuracy, arguments.replot])
     labels = [*(model.stem for model in arguments.models), *(PEERS[p] for p in arguments.peer or PEERS)]
@@ -100,13 +105,7 @@ def _work(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-
-    def work(arguments: argparse.Namespace) -> int:
-        _check_call(parser, arguments)
-        return _work(arguments)
-
-    return cli.run(parser, work, argv)
+    return _command.run(_work, argv)
 
 
 if __name__ == "__main__":

@@ -1,44 +1,20 @@
 """normocc-eval: how well a model tells good parts from defective ones."""
 
-import argparse
 import json
 import logging
 from collections.abc import Sequence
-from pathlib import Path
+
+import click
 
 from normocc.benchmarks.quality.datasets import read_pair, read_set
 from normocc.benchmarks.quality.evaluation import Evaluation, evaluate
 from normocc.benchmarks.quality.report import eval_report
 from normocc.benchmarks.report.text import percent, text_table
-from normocc.runtime import Detector, cli
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime import Detector, _options
+from normocc.runtime._command import Arguments, command, run
 from normocc.runtime.files import check_output, write_file
 
 log = logging.getLogger("normocc")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="normocc-eval", description="Measure a model's accuracy on labelled images."
-    )
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL.onnx", help="a graph written by normocc-export")
-    add(
-        "set",
-        type=Path,
-        nargs="?",
-        metavar="SET_DIR",
-        help="holds test/good and test/<defect> as MVTec AD does, or good and bad",
-    )
-    add("--good", type=Path, metavar="DIR", help="good images, in place of SET_DIR")
-    add("--bad", type=Path, metavar="DIR", help="defective images, in place of SET_DIR")
-    add("--masks", type=Path, metavar="DIR", help="defect masks (default: SET_DIR/ground_truth, if there)")
-    add("--json", action="store_true", help="print one JSON object, with every image's score")
-    add("--report", type=Path, metavar="FILE.html", help="write a report that opens offline")
-    add("--threshold", type=cli.positive_float, metavar="X", help="use this in place of the model's")
-    add("--backend", choices=("auto", *BACKENDS), default="auto", help="default: the fastest that works")
-    add("--threads", type=cli.positive_int, metavar="N", help="CPU threads for the graph")
-    return parser
 
 
 def _summary(evaluation: Evaluation) -> str:
@@ -60,7 +36,24 @@ def _summary(evaluation: Evaluation) -> str:
     return "\n\n".join(blocks)
 
 
-def _work(arguments: argparse.Namespace) -> int:
+@command("normocc-eval", "part.onnx --good passed/ --bad rejected/ --report eval.html")
+@click.argument("model", type=_options.PATH, metavar="MODEL.onnx")
+@click.argument("set", type=_options.PATH, required=False, metavar="[SET_DIR]")
+@click.option("--good", type=_options.PATH, metavar="DIR", help="good images, in place of SET_DIR")
+@click.option("--bad", type=_options.PATH, metavar="DIR", help="defective images, in place of SET_DIR")
+@click.option("--masks", type=_options.PATH, metavar="DIR", help="default: SET_DIR/ground_truth, if there")
+@click.option("--json", is_flag=True, help="print one JSON object, with every image's score")
+@_options.report
+@_options.threshold
+@_options.backend
+@_options.threads
+def _work(arguments: Arguments) -> int:
+    """Measure a model's accuracy on labelled images.
+
+    SET_DIR holds test/good and test/<defect> as MVTec AD does, or good and bad.
+    """
+    if bool(arguments.set) == bool(arguments.good or arguments.bad):
+        raise click.UsageError("give either SET_DIR, or --good and --bad")
     if arguments.set:
         test_set = read_set(arguments.set, arguments.masks)
     else:
@@ -82,11 +75,4 @@ def _work(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-
-    def work(arguments: argparse.Namespace) -> int:
-        if bool(arguments.set) == bool(arguments.good or arguments.bad):
-            parser.error("give either SET_DIR, or --good and --bad")
-        return _work(arguments)
-
-    return cli.run(parser, work, argv)
+    return run(_work, argv)

@@ -8,7 +8,7 @@ from typing import Any
 from normocc.benchmarks.quality.datasets import LabelledSet, Sample, name_some
 from normocc.benchmarks.quality.metrics import PixelMetrics, auroc, rejected_share
 from normocc.runtime import Detector, ImageError, NormoccError, Result
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.runtime.imaging.images import read_fitting_mask
 from normocc.runtime.imaging.resize import resize_map
 

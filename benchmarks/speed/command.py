@@ -1,10 +1,10 @@
 """normocc-bench: how fast models run on this machine."""
 
-import argparse
 import json
 import logging
 from collections.abc import Sequence
-from pathlib import Path
+
+import click
 
 from normocc.benchmarks.report.text import figure, text_table
 from normocc.benchmarks.speed.bench import Plan, run_benchmark
@@ -12,7 +12,9 @@ from normocc.benchmarks.speed.latency import Schedule
 from normocc.benchmarks.speed.measurement import Benchmark
 from normocc.benchmarks.speed.report import bench_report
 from normocc.benchmarks.speed.tables import bench_tables, condition_rows
-from normocc.runtime import cli
+from normocc.runtime import _options
+from normocc.runtime._command import Arguments, at_most_one, command, run
+from normocc.runtime._options import COUNT, PATH, POSITIVE, SIZE
 from normocc.runtime.backends import BACKENDS
 from normocc.runtime.files import check_output, write_file
 
@@ -20,62 +22,52 @@ log = logging.getLogger("normocc")
 _RUNS_FOR_P99 = 100
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="normocc-bench", description="Measure latency, throughput, start-up time and memory."
-    )
-    add = parser.add_argument
-    add("models", type=Path, nargs="+", metavar="MODEL.onnx", help="graphs written by normocc-export")
-    add("--json", action="store_true", help="print one JSON object instead of tables")
-    add("--report", type=Path, metavar="FILE.html", help="write a report that opens offline")
-    add(
-        "--backend",
-        action="append",
-        choices=("auto", "all", *BACKENDS),
-        help="may be repeated; all is each one that works here (default: auto)",
-    )
-    add("--batch", action="append", type=cli.positive_int, metavar="N", help="may be repeated (default: 1)")
-    add("--threads", type=cli.positive_int, metavar="N", help="CPU threads for the graph")
-    frame = parser.add_mutually_exclusive_group().add_argument
-    frame("--frame", type=cli.size_argument, metavar="WxH", help="frame size (default: as in training)")
-    frame("--image", type=Path, metavar="FILE", help="time this image, decoded beforehand")
-    add(
-        "--budget-ms",
-        type=cli.positive_float,
-        metavar="MS",
-        help="exit 1 if p99 from end to end is over this",
-    )
-    add(
-        "--seconds",
-        type=cli.positive_float,
-        default=Schedule.seconds,
-        metavar="S",
-        help="least time for each measurement (default: %(default)g)",
-    )
-    add(
-        "--runs",
-        type=cli.positive_int,
-        metavar="N",
-        help=f"fewest calls for each measurement (default: {Schedule.runs}; {_RUNS_FOR_P99} with a budget)",
-    )
-    add(
-        "--warmup",
-        type=cli.positive_float,
-        default=Schedule.warmup,
-        metavar="S",
-        help="seconds of calls that are not counted (default: %(default)g)",
-    )
-    add("--no-map", action="store_true", help="time the score alone")
-    add("--no-startup", action="store_true", help="skip start-up time and memory, which compile anew")
-    return parser
-
-
 def _summary(benchmark: Benchmark) -> str:
     blocks = [f"{table.title}\n{text_table(table.rows, labels=3)}" for table in bench_tables(benchmark)]
     return "\n\n".join([*blocks, f"Conditions\n{text_table(condition_rows(benchmark), labels=2)}"])
 
 
-def _work(arguments: argparse.Namespace) -> int:
+@command("normocc-bench", "part.onnx --frame 2448x2048 --budget-ms 80")
+@click.argument("models", type=PATH, nargs=-1, required=True, metavar="MODEL.onnx...")
+@click.option("--json", is_flag=True, help="print one JSON object instead of tables")
+@_options.report
+@click.option(
+    "--backend",
+    multiple=True,
+    type=click.Choice(("auto", "all", *BACKENDS)),
+    help="may be repeated; all is each one that works here (default: auto)",
+)
+@click.option("--batch", multiple=True, type=COUNT, help="may be repeated (default: 1)")
+@_options.threads
+@click.option("--frame", type=SIZE, metavar="WxH", help="frame size (default: as in training)")
+@click.option("--image", type=PATH, metavar="FILE", help="time this image, decoded beforehand")
+@click.option("--budget-ms", type=POSITIVE, metavar="MS", help="exit 1 if p99 from end to end is over this")
+@click.option(
+    "--seconds",
+    type=POSITIVE,
+    default=Schedule.seconds,
+    metavar="S",
+    show_default=True,
+    help="least time for each measurement",
+)
+@click.option(
+    "--runs",
+    type=COUNT,
+    help=f"fewest calls for each measurement (default: {Schedule.runs}; {_RUNS_FOR_P99} with a budget)",
+)
+@click.option(
+    "--warmup",
+    type=POSITIVE,
+    default=Schedule.warmup,
+    metavar="S",
+    show_default=True,
+    help="seconds of calls that are not counted",
+)
+@click.option("--no-map", is_flag=True, help="time the score alone")
+@click.option("--no-startup", is_flag=True, help="skip start-up time and memory, which compile anew")
+def _work(arguments: Arguments) -> int:
+    """Measure the latency, throughput, start-up time and memory of graphs from normocc-export."""
+    at_most_one(arguments, "frame", "image")
     if arguments.report:
         check_output(arguments.report, [*arguments.models, arguments.image])
     runs = arguments.runs or (_RUNS_FOR_P99 if arguments.budget_ms else Schedule.runs)
@@ -111,4 +103,4 @@ def _work(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return cli.run(_parser(), _work, argv)
+    return run(_work, argv)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 
 K = TypeVar("K", bound=Hashable)
 _TURN_SECONDS, _TURN_RUNS = 0.5, 20

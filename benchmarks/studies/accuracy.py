@@ -1,18 +1,14 @@
-"""The presets' accuracy over a folder of MVTec-style sets, always through an exported graph.
+"""The presets' accuracy over a folder of MVTec-style sets, always through an exported graph."""
 
-python -m normocc.benchmarks.studies.accuracy headline|precision|few|dirty DATA [--preset P] [--work DIR]
-"""
-
-import argparse
 import json
 import math
-import os
 import random
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import click
 import numpy as np
 
 from normocc.benchmarks.quality.datasets import LabelledSet, read_set
@@ -20,7 +16,8 @@ from normocc.benchmarks.quality.evaluation import evaluate
 from normocc.benchmarks.quality.metrics import auroc
 from normocc.benchmarks.report.text import text_table
 from normocc.export.exporting import export
-from normocc.runtime import Detector, NormoccError, cli
+from normocc.runtime import Detector, NormoccError, _options
+from normocc.runtime._command import Arguments, command, run
 from normocc.runtime.files import write_file
 from normocc.train.checkpoint import load_checkpoint, save_checkpoint
 from normocc.train.data import GoodImages, open_good_images
@@ -129,7 +126,21 @@ def dirty(trial: Trial) -> Rows:
 _STUDIES = {study.__name__: study for study in (headline, precision, few, dirty)}
 
 
-def _work(arguments: argparse.Namespace) -> int:
+@command("python -m normocc.benchmarks.studies.accuracy", "headline sets/ --preset fast")
+@click.argument("study", type=click.Choice(tuple(_STUDIES)))
+@click.argument("data", type=_options.PATH, envvar="NORMOCC_DATA", default=".")
+@click.option("--preset", type=click.Choice(tuple(PRESETS)), default="default")
+@click.option("--encoder", metavar="TIMM_NAME")
+@click.option("--set", multiple=True, metavar="NAME", help="only this set; may be repeated")
+@click.option("--backend", default="auto", metavar="B")
+@click.option(
+    "--work",
+    type=_options.PATH,
+    default="build/accuracy",
+    help="keeps models and results; empty it to start anew",
+)
+def _work(arguments: Arguments) -> int:
+    """Measure a preset on the sets in DATA (default: NORMOCC_DATA)."""
     folders = sorted(path.parent.parent.resolve() for path in arguments.data.glob("*/train/good"))
     folders = [folder for folder in folders if not arguments.set or folder.name in arguments.set]
     if not folders:
@@ -152,29 +163,7 @@ def _work(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="python -m normocc.benchmarks.studies.accuracy", description="Measure a preset on many sets."
-    )
-    add = parser.add_argument
-    add("study", choices=_STUDIES)
-    add(
-        "data",
-        type=Path,
-        nargs="?",
-        default=os.environ.get("NORMOCC_DATA", "."),
-        help="default: NORMOCC_DATA",
-    )
-    add("--preset", choices=PRESETS, default="default")
-    add("--encoder", metavar="TIMM_NAME")
-    add("--set", action="append", metavar="NAME", help="only this set; may be repeated")
-    add("--backend", default="auto")
-    add(
-        "--work",
-        type=Path,
-        default=Path("build/accuracy"),
-        help="keeps models and results; empty it to start anew",
-    )
-    return cli.run(parser, _work, argv)
+    return run(_work, argv)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from torch import Tensor
 from normocc.export.building.builder import Builder, replace_contents, stage_of
 from normocc.export.building.probe import inner_tensors
 from normocc.export.precision.rounding import Inputs, balance_channels, output_noise, round_weights
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 
 _MAX_NOISE = 0.04
 """A layer whose output would be noisier than this is sensitive, and stays in float."""

@@ -1,75 +1,41 @@
 """normocc-infer: score files and folders."""
 
-import argparse
 import json
 import logging
 import sys
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import TextIO
 
-from normocc.runtime import cli
+import click
+
+from normocc.runtime import _options
+from normocc.runtime._command import Arguments, command, run
+from normocc.runtime._console import progress
+from normocc.runtime._options import COUNT
 from normocc.runtime.archive.jobs import Job, list_jobs
 from normocc.runtime.archive.journal import Journal
 from normocc.runtime.archive.ray_scoring import Chunk, Work, score_on_ray
 from normocc.runtime.archive.row_files import write_rows
 from normocc.runtime.archive.rows import Row, as_text, score_rows
-from normocc.runtime.backends import BACKENDS
 from normocc.runtime.detector import MAX_BATCH, Detector
 from normocc.runtime.files import check_output
 from normocc.runtime.model_file import open_model
 
 log = logging.getLogger("normocc")
 
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="normocc-infer",
-        description="Score images with an exported model: one line a file.",
-        epilog="Exit code: 0 if every file was scored, whatever the verdicts; 1 if not; 2 for a wrong call.",
-    )
-    add = parser.add_argument
-    add("model", metavar="MODEL.onnx", help="a graph written by normocc-export")
-    add("inputs", metavar="FILE_OR_DIR", nargs="+", help="images, or folders to search at any depth")
-    add("--json", action="store_true", help="print JSON Lines instead of text")
-    add(
-        "-o",
-        "--output",
-        type=_results_file,
-        metavar="FILE",
-        help="write the results here instead: .jsonl or .parquet",
-    )
-    add("--regions", action="store_true", help="add each defect's box, area and peak")
-    add("--maps", metavar="DIR", help="write a heat map over each image, as DIR/NAME.map.png")
-    add("--threshold", type=cli.positive_float, metavar="X", help="use this instead of the model's")
-    add("--backend", choices=("auto", *BACKENDS), default="auto", help="default: the fastest that works")
-    add("--threads", type=cli.positive_int, metavar="N", help="CPU threads for the graph")
-    add(
-        "--batch",
-        type=cli.positive_int,
-        metavar="N",
-        help="frames the graph gets at once (default: the model's)",
-    )
-    add("--ray", metavar="ADDRESS|local", help="score on a Ray cluster; with -o, a rerun skips what is done")
-    add("--workers", type=cli.positive_int, metavar="N", help="detectors on Ray (default: as many as fit)")
-    return parser
-
-
-def _results_file(text: str) -> Path:
-    if Path(text).suffix.lower() not in (".jsonl", ".ndjson", ".json", ".parquet"):
-        raise argparse.ArgumentTypeError(f"{text!r} names no format; end it with .jsonl or .parquet")
-    return Path(text)
+_RESULTS = _options.Suffixed(".jsonl", ".ndjson", ".json", ".parquet", advice=".jsonl or .parquet")
+_BATCH = _options.Within("n", click.IntRange(1, MAX_BATCH), f"a whole number from 1 to {MAX_BATCH}")
 
 
 def _watched(
-    rows: Iterable[Row], total: int, arguments: argparse.Namespace, counts: Counter[str], stdout: TextIO
+    rows: Iterable[Row], total: int, arguments: Arguments, counts: Counter[str], stdout: TextIO
 ) -> Iterator[Row]:
     """Count the rows as they pass, and print them unless they go to a file."""
     # Lines on a terminal show progress by themselves.
     with_bar = total > 100 and (arguments.output or not stdout.isatty())
-    for row in cli.progress(rows, "Scoring", total) if with_bar else rows:
+    for row in progress(rows, "Scoring", total) if with_bar else rows:
         counts["failed" if "error" in row else "anomalous" if row["anomalous"] else "good"] += 1
         if not arguments.output:
             print(json.dumps(row) if arguments.json else as_text(row), file=stdout, flush=True)
@@ -78,7 +44,7 @@ def _watched(
         yield row
 
 
-def _score_here(arguments: argparse.Namespace, jobs: Sequence[Job], counts: Counter[str]) -> set[str]:
+def _score_here(arguments: Arguments, jobs: Sequence[Job], counts: Counter[str]) -> set[str]:
     """Returns the backends used."""
     options = {"threshold": arguments.threshold, "threads": arguments.threads, "max_batch": arguments.batch}
     with Detector(arguments.model, arguments.backend, **options) as detector:
@@ -92,7 +58,7 @@ def _score_here(arguments: argparse.Namespace, jobs: Sequence[Job], counts: Coun
     return {detector.backend}
 
 
-def _score_on_ray(arguments: argparse.Namespace, jobs: Sequence[Job], counts: Counter[str]) -> set[str]:
+def _score_on_ray(arguments: Arguments, jobs: Sequence[Job], counts: Counter[str]) -> set[str]:
     """Returns the backends used."""
     model = open_model(arguments.model)
     threshold = arguments.threshold or model.card.threshold
@@ -125,11 +91,29 @@ def _score_on_ray(arguments: argparse.Namespace, jobs: Sequence[Job], counts: Co
     return backends
 
 
-def _infer(arguments: argparse.Namespace) -> int:
+@command(
+    "normocc-infer",
+    "part.onnx today/ --maps maps/",
+    epilog="Exit code: 0 if every file was scored, whatever the verdicts; 1 if not; 2 for a wrong call.",
+)
+@click.argument("model", metavar="MODEL.onnx")
+@click.argument("inputs", metavar="FILE_OR_DIR...", nargs=-1, required=True)
+@click.option("--json", is_flag=True, help="print JSON Lines instead of text")
+@click.option("-o", "--output", type=_RESULTS, help="write the results here instead: .jsonl or .parquet")
+@click.option("--regions", is_flag=True, help="add each defect's box, area and peak")
+@click.option("--maps", metavar="DIR", help="write a heat map over each image, as DIR/NAME.map.png")
+@_options.threshold
+@_options.backend
+@_options.threads
+@click.option("--batch", type=_BATCH, help="frames the graph gets at once (default: the model's)")
+@click.option(
+    "--ray", metavar="ADDRESS|local", help="score on a Ray cluster; with -o, a rerun skips what is done"
+)
+@click.option("--workers", type=COUNT, help="detectors on Ray (default: as many as fit)")
+def _infer(arguments: Arguments) -> int:
+    """Score images with a graph from normocc-export: one line a file. Folders are searched at any depth."""
     if arguments.workers and not arguments.ray:
-        _parser().error("--workers needs --ray; for one process, use --threads")
-    if (arguments.batch or 1) > MAX_BATCH:
-        _parser().error(f"--batch is limited to {MAX_BATCH}")
+        raise click.UsageError("--workers needs --ray; for one process, use --threads")
     jobs = list_jobs(arguments.inputs, arguments.maps)
     if arguments.output:
         check_output(arguments.output, [arguments.model, *(job.path for job in jobs)])
@@ -143,7 +127,7 @@ def _infer(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return cli.run(_parser(), _infer, argv)
+    return run(_infer, argv)
 
 
 if __name__ == "__main__":

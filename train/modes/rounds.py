@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages
 from normocc.train.head import image_scores

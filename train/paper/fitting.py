@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.runtime.errors import NormoccError
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages

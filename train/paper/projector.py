@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from normocc.runtime.cli import progress
+from normocc.runtime._console import progress
 from normocc.train.encoders import concatenate
 from normocc.train.head import Head
 from normocc.train.paper.moments import Moments
