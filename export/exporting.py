@@ -1,10 +1,14 @@
 """The one path from a trained model to a verified graph file."""
 
 import logging
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
 
+import numpy as np
 import onnx
 import torch
+from numpy.typing import NDArray
 
 from normocc.export.building.builder import count_macs
 from normocc.export.building.graph import build_graph
@@ -38,6 +42,24 @@ MAX_FRAME_PIXELS = 64_000_000
 _BATCH_WINDOWS, _BATCH_PIXELS = 8, 16_000_000
 
 
+class _Probes(NamedTuple):
+    """The frames that a graph is checked on, uint8 [H,W,3] at its input size, and PyTorch's outputs."""
+
+    names: list[str]
+    frames: list[NDArray[np.uint8]]
+    expected: Outputs
+
+
+class _Checked(NamedTuple):
+    """A graph that has passed its comparison, with what its card must say."""
+
+    graph: onnx.ModelProto
+    threshold: float
+    outputs: Outputs
+    references: Sequence[str]
+    """The frames whose `outputs` every backend must reproduce."""
+
+
 @torch.no_grad()
 def export(
     model: Model,
@@ -66,39 +88,20 @@ def export(
         warn_of_shapes(["--frame"], [frame], model.frame_size)
     named = check_frames(model)
     frames = [resize(each, size) for each in named.values()]
-    expected = pytorch_outputs(model, frames)
+    probes = _Probes(list(named), frames, pytorch_outputs(model, frames))
 
-    graph = full = build_graph(model, frame)
-    if precision == "fp16":
-        check_half_range(full, frames)
-        graph = to_half(full)
-    elif calibration is not None:
-        good = read_calibration(calibration, model, size)
-        graph = to_int8(full, good)
-    onnx.checker.check_model(graph)
-    session = open_graph(graph)
-    got = Outputs(*run_graph(session, frames))
-    export_tolerance, backend_tolerance = _TOLERANCES[precision]
-    error = (compare_quantised if calibration else compare)(
-        got, expected, list(named), model.threshold, export_tolerance
-    )
-    log.info("Checked against PyTorch on real, black, white and noise frames: within %.2g%%.", 100 * error)
+    full = build_graph(model, frame)
+    if calibration is None:
+        checked = _in_float(model, full, probes, precision)
+    else:
+        checked = _in_int8(model, full, probes, read_calibration(calibration, model, size))
 
-    if calibration is not None:
-        moved = [displace(each, model) for each in good]
-        ratio = threshold_ratio(
-            *(run_graph(each, progress(moved, "Calibrating"))[0] for each in (open_graph(full), session))
-        )
-        model, expected = replace(model, threshold=model.threshold * ratio), got
-        log.info("INT8 moves a good part's score by %+.1f%%, and the threshold with it.", 100 * (ratio - 1))
-
-    # On a flat frame, INT8 kernels round one way everywhere, so runtimes differ too much for a reference.
     card = ModelCard(
         input_size=size,
         frame_size=model.frame_size,
-        threshold=model.threshold if threshold is None else threshold,
-        references=make_references(named, expected, IN_CARD[:2] if calibration else IN_CARD),
-        tolerance=backend_tolerance,
+        threshold=checked.threshold if threshold is None else threshold,
+        references=make_references(named, checked.outputs, checked.references),
+        tolerance=_TOLERANCES[precision][1],
         precision=precision,
         bit_depth=network.recipe.bit_depth,
         max_batch=max(1, min(_BATCH_WINDOWS // network.layout.windows, _BATCH_PIXELS // (size[0] * size[1]))),
@@ -114,6 +117,36 @@ def export(
     )
     metadata = card.to_metadata()
     card = ModelCard.from_metadata(metadata, str(path))  # Never write a card that the runtime would refuse.
-    onnx.helper.set_model_props(graph, metadata)
-    write_file(path, graph.SerializeToString())
+    onnx.helper.set_model_props(checked.graph, metadata)
+    write_file(path, checked.graph.SerializeToString())
     return card
+
+
+def _in_float(model: Model, full: onnx.ModelProto, probes: _Probes, precision: str) -> _Checked:
+    graph = full
+    if precision == "fp16":
+        check_half_range(full, probes.frames)
+        graph = to_half(full)
+    onnx.checker.check_model(graph)
+    got = Outputs(*run_graph(open_graph(graph), probes.frames))
+    _announce(compare(got, probes.expected, probes.names, model.threshold, _TOLERANCES[precision][0]))
+    return _Checked(graph, model.threshold, probes.expected, IN_CARD)
+
+
+def _in_int8(model: Model, full: onnx.ModelProto, probes: _Probes, good: list[NDArray[np.uint8]]) -> _Checked:
+    graph = to_int8(full, good)
+    onnx.checker.check_model(graph)
+    session = open_graph(graph)
+    got = Outputs(*run_graph(session, probes.frames))
+    _announce(compare_quantised(got, probes.expected, probes.names, model.threshold, _TOLERANCES["int8"][0]))
+    moved = [displace(each, model) for each in good]
+    ratio = threshold_ratio(
+        *(run_graph(each, progress(moved, "Calibrating"))[0] for each in (open_graph(full), session))
+    )
+    log.info("INT8 moves a good part's score by %+.1f%%, and the threshold with it.", 100 * (ratio - 1))
+    # On a flat frame, INT8 kernels round one way everywhere, so runtimes differ too much for a reference.
+    return _Checked(graph, model.threshold * ratio, got, IN_CARD[:2])
+
+
+def _announce(error: float) -> None:
+    log.info("Checked against PyTorch on real, black, white and noise frames: within %.2g%%.", 100 * error)

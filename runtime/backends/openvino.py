@@ -43,7 +43,7 @@ class OpenVinoBackend(Backend):
         core = ov.Core()
         self._check_supported(core, model)
         self._model_name = model.name
-        self.precision = model.card.precision if model.card.precision.startswith("int8") else "fp32"
+        self.precision = "int8" if model.card.precision == "int8" else "fp32"
         if self._arithmetic == "bf16":
             self.precision = "bf16" if self.precision == "fp32" else "int8+bf16"
         # Left alone, OpenVINO picks BF16 by itself where the CPU has it.
