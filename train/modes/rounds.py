@@ -18,17 +18,15 @@ from normocc.runtime._console import progress
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages
 from normocc.train.head import image_scores
+from normocc.train.modes._admission import admission
 from normocc.train.modes.closed_form import Modes, fit_modes
 from normocc.train.network import Network
 from normocc.train.paper.center import make_center
-from normocc.train.threshold import outlier_limit, pick_threshold, suspect_limit
 
 log = logging.getLogger("normocc")
 
 ROUND_PATCHES = 110_000
 _MAX_HELD_OUT = 10_000
-_FED_BACK_MARGIN = 1.5
-_FEW_FED_BACK = 10
 
 
 def train_modes(network: Network, images: GoodImages, old: Model | None, keep_suspects: bool) -> Model:
@@ -46,33 +44,21 @@ def train_modes(network: Network, images: GoodImages, old: Model | None, keep_su
             )
         )
     fitted = old.images if old else 0
-    # An update adds to the old model's scores. One that triples the images makes them stale, and starts over.
-    adding = old is not None and len(images.paths) < 2 * old.images
-    held_out = old.held_out if old and adding else torch.empty(0)
-    keep_projector = adding
+    rules = admission(old, len(images.paths), keep_suspects)
+    held_out, keep_projector = rules.earlier_scores, rules.keeps_projector
     suspects: dict[str, float] = {}
 
     for paths, features in _rounds(network, images):
         if modes is None:
             images.require(len(paths), 2)
         scores = _cross_fit(features, network, center, modes, keep_projector)
-        peers = scores if old else torch.cat([held_out, scores])
-        limit, fair = suspect_limit(peers), scores <= outlier_limit(peers)
-        if old:
-            # False alarms are fed back because they scored high, so a high score alone is no cause for
-            # suspicion. Nor are they a fair sample: counting them would lift the threshold over defects.
-            limit = max(limit, _FED_BACK_MARGIN * old.threshold)
-            fair &= (scores <= old.threshold) | (not adding)
-        keep = scores <= limit
-        if keep_suspects or (old and len(images.paths) < _FEW_FED_BACK):
-            odd = scores > (_FED_BACK_MARGIN * old.threshold if old else limit)
-            for index in odd.nonzero()[:, 0].tolist():
-                log.warning(
-                    "%s: looks defective (score %.3f) but is learnt as good. Check it.",
-                    paths[index],
-                    scores[index],
-                )
-            keep[:] = True
+        keep, doubted, fair = rules.judge(scores, held_out)
+        for index in doubted.nonzero()[:, 0].tolist():
+            log.warning(
+                "%s: looks defective (score %.3f) but is learnt as good. Check it.",
+                paths[index],
+                scores[index],
+            )
         suspects |= {str(paths[index]): float(scores[index]) for index in (~keep).nonzero()[:, 0].tolist()}
         if keep.any():
             modes = fit_modes(features[keep].flatten(0, 1), recipe, modes, keep_projector)
@@ -83,11 +69,10 @@ def train_modes(network: Network, images: GoodImages, old: Model | None, keep_su
     images.require(len(images.paths) - len(images.unreadable.intersection(images.paths)), 1 if old else 2)
     assert modes is not None
     clean = [path for path in images.paths if str(path) not in suspects]
-    threshold = pick_threshold(held_out, recipe.false_alarm_rate)
     return Model(
         network,
         modes.head(center).to("cpu"),
-        min(threshold, old.threshold) if old and adding else threshold,  # What was rejected stays rejected.
+        rules.threshold(held_out, recipe.false_alarm_rate),
         held_out,
         fitted,
         old.frame_size if old else images.frame_size,
