@@ -70,11 +70,21 @@ class GoodImages:
             yield names, np.stack(pixels)
 
     def first_readable(self, paths: Iterable[Path], count: int, bit_depth: int | None) -> list[Path]:
-        return [path for path, _ in islice(self.read(paths, (1, 1), bit_depth), count)]
+        return [path for path, _ in self._first(paths, count, (1, 1), bit_depth)]
+
+    def _first(
+        self, paths: Iterable[Path], count: int, size: Size, bit_depth: int | None
+    ) -> Iterator[tuple[Path, NDArray[np.uint8]]]:
+        """As `read`, for the first `count` readable files. No later file is decoded ahead."""
+        rest = iter(paths)
+        while candidates := list(islice(rest, count)):
+            for each in self.read(candidates, size, bit_depth):
+                count -= 1
+                yield each
 
     def samples(self, paths: Iterable[Path], size: Size, bit_depth: int | None) -> torch.Tensor:
         """The first two readable images, uint8 [n,H,W,3] at `size`."""
-        frames = [pixels for _, pixels in islice(self.read(paths, size, bit_depth), 2)]
+        frames = [pixels for _, pixels in self._first(paths, 2, size, bit_depth)]
         self.require(len(frames), 1)
         return torch.from_numpy(np.stack(frames))
 

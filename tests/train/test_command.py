@@ -5,9 +5,10 @@ import pytest
 import torch
 from PIL import Image
 
-from normocc.train import weights
+from normocc.train import _spool, data, weights
 from normocc.train.checkpoint import load_checkpoint
 from normocc.train.command import main
+from normocc.train.network import Network
 from tests.tiny_models import CNN, write_weights
 
 
@@ -159,3 +160,21 @@ def test_a_paper_model_updates_from_its_moments_and_keeps_its_settings(run, good
     assert load_checkpoint(tmp_path / "part.safetensors").images == 12
     with pytest.raises(SystemExit, match="2"):
         run(small_parts / "test/good", "--update", tmp_path / "old", "--preset", "fast")
+
+
+@pytest.mark.parametrize("in_memory", [1, 2**27])
+def test_a_held_out_image_is_decoded_once(run, good, tmp_path, monkeypatch, in_memory):
+    run(good, output=tmp_path / "plain")
+    decoded, scored, prepare, score = [], [], data.prepare_frame, Network.score
+
+    def noting(path, *given, **options):
+        decoded.append((path, prepare(path, *given, **options)))
+        return decoded[-1][1]
+
+    monkeypatch.setattr(_spool, "_IN_MEMORY", in_memory)
+    monkeypatch.setattr(data, "prepare_frame", noting)
+    monkeypatch.setattr(Network, "score", lambda *given: scored.extend(given[2]) or score(*given))
+    run(good)
+    held_out = [path for path, frame in decoded if any(np.array_equal(frame.pixels, x) for x in scored)]
+    assert [[path for path, _ in decoded].count(each) for each in held_out] == [1, 1]
+    assert (tmp_path / "plain").read_bytes() == (tmp_path / "part.safetensors").read_bytes()

@@ -1,13 +1,18 @@
 """Training as the paper does, with some images held out of the fit to set the threshold."""
 
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.runtime._console import progress
 from normocc.runtime.errors import NormoccError
+from normocc.train._spool import Spool
 from normocc.train.checkpoint import Model
 from normocc.train.data import GoodImages
 from normocc.train.encoders import concatenate
@@ -34,20 +39,21 @@ def train_paper(network: Network, images: GoodImages, old: Model | None) -> Mode
         raise NormoccError("A model from the literal solver keeps no statistics to update. Train it again.")
     # The held-out images are read first, so that a broken file among them costs no more than itself.
     wanted = min(_MAX_HELD_OUT, max(1, round(len(images.paths) * _HELD_OUT_SHARE)))
-    aside = set(images.first_readable(images.shuffled(recipe.seed), wanted, recipe.bit_depth))
-    paths = [path for path in images.paths if path not in aside and path not in images.unreadable]
-    samples = old.samples if old else images.samples(images.paths, network.layout.size, recipe.bit_depth)
-    images.require(len(aside) + len(images.first_readable(paths, 1, recipe.bit_depth)), 2)
-    if recipe.center_norm != 1:
-        warn_of_norm(recipe.center_norm, _similarity(network, images, paths[:_SIMILARITY_SAMPLE]))
+    size, bit_depth = network.layout.size, recipe.bit_depth
+    with closing(Spool()) as aside:
+        for path, pixels in images._first(images.shuffled(recipe.seed), wanted, size, bit_depth):
+            aside.add(path, pixels)
+        paths = [path for path in images.paths if path not in aside and path not in images.unreadable]
+        samples = old.samples if old else _samples(network, images, aside)
+        images.require(len(aside) + len(images.first_readable(paths, 1, bit_depth)), 2)
+        if recipe.center_norm != 1:
+            warn_of_norm(recipe.center_norm, _similarity(network, images, paths[:_SIMILARITY_SAMPLE]))
 
-    solve = _by_moments if recipe.solver == "moments" else _by_mini_batches
-    head, state = solve(network, images, paths, old)
+        solve = _by_moments if recipe.solver == "moments" else _by_mini_batches
+        head, state = solve(network, images, paths, old)
 
-    stream = images.read(
-        progress(sorted(aside), "Scoring held-out images"), network.layout.size, recipe.bit_depth
-    )
-    scores = torch.cat([network.score(head, [pixels])[0] for _, pixels in stream])
+        in_order = progress(sorted(aside), "Scoring held-out images")
+        scores = torch.cat([network.score(head, [aside[path]])[0] for path in in_order])
     held_out = scores[scores <= outlier_limit(scores)]
     return Model(
         network,
@@ -59,6 +65,22 @@ def train_paper(network: Network, images: GoodImages, old: Model | None) -> Mode
         samples,
         state,
     )
+
+
+def _samples(network: Network, images: GoodImages, decoded: Spool) -> Tensor:
+    """The first two readable images, uint8 [n,H,W,3]."""
+
+    def frames() -> Iterator[NDArray[np.uint8]]:
+        for path in images.paths:
+            if path in decoded:
+                yield decoded[path]
+            else:
+                yield from (
+                    each for _, each in images.read([path], network.layout.size, network.recipe.bit_depth)
+                )
+
+    images.require(len(decoded), 1)
+    return torch.from_numpy(np.stack(list(islice(frames(), 2))))
 
 
 def _similarity(network: Network, images: GoodImages, paths: list[Path]) -> float:
