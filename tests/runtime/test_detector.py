@@ -194,6 +194,8 @@ def test_memory_is_flat_over_10_000_frames(detector):
     # A leak shows in every stretch; the allocator taking one more block shows in one.
     growth = np.diff([before, *(resident_after(2_000) for _ in range(5))])
     assert np.median(growth) < 2**21 / 5
+    # One map kept from every frame of a single stretch would be 49 MB.
+    assert growth.sum() < 2**24
 
 
 CAPPED = """
