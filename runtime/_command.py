@@ -1,7 +1,7 @@
 """The frame of every command: click, with an example in `--help`, `--version`, and our exit codes."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import wraps
 from types import SimpleNamespace as Arguments
 from typing import Any
@@ -67,7 +67,7 @@ def _spelt_out(ctx: click.Context, words: list[str]) -> list[str]:
         word = rest.pop()
         if word == "--":
             break
-        if not _is_option(word):
+        if not _is_option(word, known):
             plain.append(word)
             continue
         name, equals, value = word.partition("=")
@@ -76,16 +76,18 @@ def _spelt_out(ctx: click.Context, words: list[str]) -> list[str]:
             ctx.fail(f"{name} could be {' or '.join(matches)}")
         if not matches or known[matches[0]].is_flag:
             options.append(matches[0] + equals + value if matches else word)
-        elif equals or (rest and not _is_option(rest[-1])):
+        elif equals or (rest and not _is_option(rest[-1], known)):
             options += [matches[0], value if equals else rest.pop()]
         else:
             ctx.fail(f"{matches[0]} needs a value")
     return [*options, "--", *plain, *rest[::-1]]
 
 
-def _is_option(word: str) -> bool:
+def _is_option(word: str, known: Collection[str]) -> bool:
+    """A lone dash, a negative number and a name with a space in it are values."""
     is_number = word[1:].replace(".", "", 1).isdecimal()
-    return word.startswith("-") and word != "-" and not is_number and " " not in word.partition("=")[0]
+    has_space = " " in word.partition("=")[0] and word[:2] not in known
+    return word.startswith("-") and word != "-" and not is_number and not has_space
 
 
 def command(

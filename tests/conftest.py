@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from normocc.benchmarks.demo.parts import write_set
+from tests.loopback import only_loopback
 from tests.tiny_graph import write_tiny_graph
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -16,6 +17,12 @@ settings.load_profile("quick")
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NORMOCC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="module")
+def loopback_only():
+    with only_loopback():
         yield
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.surface import FOLDERS
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures/format1"
 
@@ -43,6 +45,10 @@ def test_the_runtime_installs_from_a_git_url_and_scores_without_torch(url, tmp_p
     )
     expected = json.loads((FIXTURES / "scores.json").read_text())[name]
     assert json.loads(line)["score"] == pytest.approx(expected, rel=1e-3)
+    by_its_old_name = run(
+        tmp_path / "venv/bin/python", "-m", "normocc.runtime.infer", "--version", cwd=tmp_path
+    )
+    assert by_its_old_name.startswith("normocc 0.")
 
 
 def test_the_full_package_works_from_a_wheel(url, tmp_path):
@@ -50,6 +56,8 @@ def test_the_full_package_works_from_a_wheel(url, tmp_path):
     (wheel,) = tmp_path.glob("normocc-*-py3-none-any.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert all(name.startswith("normocc") for name in names) and "normocc/train/py.typed" in names
+    sources = run("git", "ls-tree", "-r", "--name-only", "HEAD", *FOLDERS, cwd=ROOT).splitlines()
+    assert {f"normocc/{name}" for name in sources if name.endswith(".py")} <= set(names)
     pip("install", "--target", tmp_path / "site", wheel)
     # -S leaves out the hook of an editable install, so only the wheel can supply normocc.
     environment = os.environ | {

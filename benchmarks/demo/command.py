@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from normocc.benchmarks.demo.parts import DEFECTS, write_set
 from normocc.runtime import NormoccError
 from normocc.runtime import _options
-from normocc.runtime._options import COUNT, FIGURE, PATH, POSITIVE, RATE, SIZE
+from normocc.runtime._options import COUNT, FIGURE, PATH, POSITIVE, RATE
 from normocc.runtime._command import Arguments, Group, at_most_one, command, run
 from normocc.runtime._console import progress
 from normocc.runtime.files import write_file

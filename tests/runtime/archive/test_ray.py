@@ -30,7 +30,7 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="Ray
 
 
 @pytest.fixture(scope="module")
-def environment():
+def environment(loopback_only):
     # Ray keeps a token in the home folder, and sockets, whose paths must be short, in its temporary one.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         yield {**os.environ, "HOME": folder, "RAY_TMPDIR": folder, "RAY_AUTH_MODE": "token"}
