@@ -1,0 +1,8 @@
+"""normocc-demo, and the generated parts that it and the tests use.
+
+`command.py` is the main path, and may import every folder. `parts.py` needs only `runtime`.
+"""
+
+from normocc.runtime import _moved
+
+_moved.stand_for_module(__name__)
