@@ -1,22 +1,20 @@
 """normocc-demo: the whole job on generated parts, through the ordinary commands."""
 
-import click
 import importlib
 import logging
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+import click
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from normocc.benchmarks.demo.parts import DEFECTS, write_set
 from normocc.runtime import NormoccError
-from normocc.runtime import _options
-from normocc.runtime._options import COUNT, FIGURE, PATH, POSITIVE, RATE
-from normocc.runtime._command import Arguments, Group, at_most_one, command, run
-from normocc.runtime._console import progress
+from normocc.runtime._command import Arguments, command, run
+from normocc.runtime._options import PATH
 from normocc.runtime.files import write_file
 from normocc.runtime.imaging.images import find_images, read_image
 from normocc.runtime.imaging.resize import resize

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from normocc.benchmarks.quality.datasets import read_set
 from normocc.benchmarks.demo.parts import DEFECTS, draw_part, write_set
+from normocc.benchmarks.quality.datasets import read_set
 from normocc.runtime.imaging.images import read_image, read_mask
 
 
