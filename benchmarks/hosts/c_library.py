@@ -141,7 +141,7 @@ def _memory_command(arguments: Arguments) -> int:
 
 @click.group(
     "python -m normocc.benchmarks.hosts.c_library",
-    Group,
+    cls=Group,
     commands=[_latency_command, _resize_command, _parity_command, _memory_command],
     example=f"{_FILES} latency",
 )

@@ -158,7 +158,9 @@ def _graph(arguments: Arguments) -> int:
     return _print(time_graphs(recipe, arguments.weights, Schedule(arguments.seconds)), recipe, arguments)
 
 
-@click.group("python -m normocc.benchmarks.paper.speed", Group, commands=[_training, _graph], example="graph")
+@click.group(
+    "python -m normocc.benchmarks.paper.speed", cls=Group, commands=[_training, _graph], example="graph"
+)
 def _group() -> None:
     """Time the paper preset's two shortcuts."""
 

@@ -27,7 +27,7 @@ def parsed():
         seen.append({name: value for name, value in vars(arguments).items() if value})
         return 7
 
-    @click.group("outer", Group, commands=[inner], example="m inner")
+    @click.group("outer", cls=Group, commands=[inner], example="m inner")
     @click.argument("model")
     @click.option("--threads")
     def outer(**_):
