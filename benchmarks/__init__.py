@@ -1,7 +1,8 @@
 """Measure latency and accuracy, and report them.
 
 `speed/` is normocc-bench and `quality/` is normocc-eval. They, `report/` and the names offered here need
-only `runtime`. `demo/`, `hosts/`, `paper/`, `peers/` and `studies/` may import every folder.
+only `runtime`. `demo/`, `hosts/`, `paper/`, `peers/`, `studies/` and `yardstick/` may import every folder.
+`results/` holds the figures that the docs quote.
 """
 
 import typing as _typing

@@ -55,6 +55,7 @@ class Detector:
             raise NormoccError(f"A batch of {max_batch} is outside the limits. Give 1 to {MAX_BATCH}.")
         file = model if isinstance(model, ModelFile) else open_model(model)
         self.card = file.card
+        self._warned_of_guards = False
         self.threshold = self.card.threshold if threshold is None else threshold
         self.max_batch = max_batch or self.card.max_batch
         options = Options(threads, self.max_batch, Path(cache_dir) if cache_dir else cache_folder())
@@ -78,6 +79,17 @@ class Detector:
         if not 0 < value < math.inf:
             raise NormoccError(f"The threshold is {value}. Give a finite number above 0.")
         self._threshold = float(value)
+        if (
+            self.card.training.get("guarded")
+            and value > 1.001 * self.card.threshold
+            and not self._warned_of_guards
+        ):
+            self._warned_of_guards = True
+            log.warning(
+                "Above the model's threshold of %.5g, a wrong colour or a missing piece may pass unless it "
+                "is gross. To keep those checks, raise it with normocc-export --threshold instead.",
+                self.card.threshold,
+            )
 
     def __call__(self, frame: Frame, pixel_format: str = "rgb", *, with_map: bool = True) -> Result:
         """Score a file, or a uint8 or uint16 array [H,W], [H,W,3] or [H,W,4] of any size.

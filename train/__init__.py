@@ -1,6 +1,7 @@
 """Fit a model to a folder of good images.
 
-The main path is `training.py`; `modes/` is our fit, and `paper/` the paper's. May import `runtime`.
+The main path is `training.py`; `_guarded/` is our fit, built on `modes/`, and `paper/` is the paper's.
+May import `runtime`.
 """
 
 import typing as _typing

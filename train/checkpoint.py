@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
 from normocc.runtime.imaging.resize import Size
+from normocc.train._guarded.inspector import Inspector
 from normocc.train.encoders import build_encoder
 from normocc.train.head import Head
 from normocc.train.layout import Layout
@@ -20,7 +21,7 @@ from normocc.train.network import Network
 from normocc.train.recipe import Recipe
 from normocc.train.weights import load_state
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "normocc"
 
 
@@ -41,11 +42,21 @@ class Model:
     """The solver's statistics, for a later update."""
     suspects: dict[str, float] = field(default_factory=dict)
     """The images that the last run kept out, with their scores."""
+    defects: dict[str, float] = field(default_factory=dict)
+    """The known defects that the last run was given, with their scores."""
+
+
+def _with_threshold(model: Model, threshold: float) -> Model:
+    """The model with another threshold, which a guarded head must know too."""
+    head = model.head
+    if isinstance(head, Inspector):
+        head = replace(head, threshold=torch.tensor(threshold, dtype=torch.float64))
+    return replace(model, head=head, threshold=threshold)
 
 
 def save_checkpoint(model: Model, path: PathLike) -> None:
     network = model.network
-    groups = {"encoder": network.encoder.state_dict(), "head": vars(model.head), "state": model.state}
+    groups = {"encoder": network.encoder.state_dict(), "head": _tensors(model.head), "state": model.state}
     tensors = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
     tensors |= {"held_out": model.held_out, "samples": model.samples}
     if network.roi is not None:
@@ -58,6 +69,7 @@ def save_checkpoint(model: Model, path: PathLike) -> None:
         "images": model.images,
         "frame_size": model.frame_size,
         "suspects": model.suspects,
+        "defects": model.defects,
     }
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in tensors.items()}
     write_file(path, save(tensors, {_KEY: json.dumps(description)}))
@@ -102,8 +114,8 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     encoder.set_window(layout.window)
     load_state(encoder, group("encoder"), "encoder")
     network = Network(recipe, layout, encoder, tensors.get("roi"))
-    head = Head(**group("head"))
-    if head.weight.shape != (network.dimensions,) * 2 or not all(map(_finite, vars(head).values())):
+    head = Inspector.from_tensors(group("head")) if "head.radii" in tensors else Head(**group("head"))
+    if head.weight.shape != (network.dimensions,) * 2 or not all(map(_finite, _tensors(head).values())):
         raise ValueError("the head does not fit the encoder")
     if not 0 < description["threshold"] < math.inf:
         raise ValueError("the threshold is not a number above 0")
@@ -117,7 +129,12 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
         tensors["samples"],
         group("state"),
         description["suspects"],
+        description.get("defects", {}),
     )
+
+
+def _tensors(head: Head) -> dict[str, Tensor]:
+    return head.tensors() if isinstance(head, Inspector) else vars(head)
 
 
 def _finite(values: Tensor) -> bool:

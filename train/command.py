@@ -37,13 +37,16 @@ def _recipe(arguments: Arguments) -> Recipe:
 @click.option(
     "--preset",
     type=click.Choice(tuple(PRESETS)),
-    help="default: most accurate; fast: for weak devices; paper*: as published",
+    help="default; accurate: slower and surer; fast: for weak devices; paper*: as published",
 )
 @click.option("--false-alarm-rate", type=RATE, help="share of good parts to reject (default 0.02)")
 @click.option("--roi", type=PATH, metavar="MASK", help="an image that is white where to inspect")
 @click.option("--update", type=PATH, metavar="OLD", help="add GOOD_DIR to this checkpoint")
+@click.option(
+    "--defects", type=PATH, metavar="DIR", help="known bad parts, to choose the scale and threshold by"
+)
 @click.option("--keep-suspects", is_flag=True, help="learn images that look defective too")
-@click.option("--size", type=SIZE, metavar="WxH", help="the encoder's input (default: follows the frames)")
+@click.option("--size", type=SIZE, metavar="WxH", help="the encoder's input (default: training chooses)")
 @click.option("--tile", type=COUNT, metavar="PIXELS", help="cut frames into tiles of this side")
 @click.option("--bit-depth", type=_BITS, help="bits in use in 16-bit files, such as 12")
 @click.option("--encoder", metavar="TIMM_NAME", help="any timm CNN, or a DINOv2")
@@ -66,12 +69,14 @@ def _work(arguments: Arguments) -> int:
 
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
     from normocc.train import summary, training
+    from normocc.train._defects import find_defects
     from normocc.train.checkpoint import load_checkpoint, save_checkpoint
     from normocc.train.data import open_good_images
 
-    images = open_good_images(arguments.good, least=2 if recipe else 1)
-    check_output(arguments.output, [*images.paths, *images.unreadable])
-    common = {"device": arguments.device, "keep_suspects": arguments.keep_suspects}
+    defects = find_defects(arguments.defects) if arguments.defects else []
+    images = open_good_images(arguments.good, least=2 if recipe else 1, besides=defects)
+    check_output(arguments.output, [*images.paths, *images.unreadable, *defects])
+    common = {name: getattr(arguments, name) for name in ("device", "keep_suspects", "defects")}
     if recipe:
         layout = {name: getattr(arguments, name) for name in ("weights", "size", "tile", "roi")}
         model = training.train(images, recipe, **layout, **common)
@@ -92,7 +97,7 @@ def _work(arguments: Arguments) -> int:
     print(summary.summarise(model, arguments.output))
     if images.unreadable:
         log.error(
-            "%d files could not be read, as listed above. The model was fitted without them.",
+            "%d files could not be read, as listed above. The model was made without them.",
             len(images.unreadable),
         )
     return 1 if images.unreadable else 0

@@ -3,10 +3,11 @@
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from normocc.train.layout import Layout
 
 log = logging.getLogger("normocc")
 
+_T = TypeVar("_T")
 _GOOD = {"good", "ok"}
 _NOT_GOOD = {
     "ground_truth",
@@ -51,9 +53,10 @@ class GoodImages:
         self, paths: Iterable[Path], size: Size, bit_depth: int | None
     ) -> Iterator[tuple[Path, NDArray[np.uint8]]]:
         """Yield each readable path with its pixels, uint8 [H,W,3] at `size`."""
-        for path, outcome in read_ahead(
-            paths, lambda path: prepare_frame(path, size, bit_depth=bit_depth).pixels
-        ):
+        return self._read_with(paths, lambda path: prepare_frame(path, size, bit_depth=bit_depth).pixels)
+
+    def _read_with(self, paths: Iterable[Path], prepare: Callable[[Path], _T]) -> Iterator[tuple[Path, _T]]:
+        for path, outcome in read_ahead(paths, prepare):
             if not isinstance(outcome, ImageError):
                 yield path, outcome
             elif path not in self.unreadable:
@@ -100,9 +103,10 @@ class GoodImages:
             )
 
 
-def open_good_images(folder: PathLike, least: int = 2) -> GoodImages:
-    """List a folder's images and read their headers. Exact copies count once."""
-    paths = find_images(folder)
+def open_good_images(folder: PathLike, least: int = 2, besides: Iterable[Path] = ()) -> GoodImages:
+    """List a folder's images, but for those `besides`, and read their headers. Exact copies count once."""
+    left_out = {path.resolve() for path in besides}
+    paths = [path for path in find_images(folder) if not left_out or path.resolve() not in left_out]
     _refuse_defects(Path(folder), paths)
     images = GoodImages(folder, [], (0, 0))
     sizes, seen, copies = [], set(), 0

@@ -14,7 +14,7 @@ from normocc.train.recipe import Recipe
 from normocc.train.weights import create_model, load_state, pretrained_state
 
 FIRST_BLOCK = 2
-"""Earlier blocks of a transformer see little but colour and noise, so their tokens are left out."""
+"""`Recipe.first_block`, unless a preset sets it."""
 _COARSEST_STRIDE = 16
 
 
@@ -33,7 +33,10 @@ class Encoder(nn.Module):
         self.eval().requires_grad_(False)
 
     def forward(self, windows: Tensor) -> list[Tensor]:
-        return self.features((windows.permute(0, 3, 1, 2).float() - self.mean) / self.std)
+        return self.features(self._normalised(windows))
+
+    def _normalised(self, windows: Tensor) -> Tensor:
+        return (windows.permute(0, 3, 1, 2).float() - self.mean) / self.std
 
     def features(self, normalised: Tensor) -> list[Tensor]:
         raise NotImplementedError
@@ -58,6 +61,10 @@ class ScalesEncoder(Encoder):
 class MergedEncoder(ScalesEncoder):
     """A CNN's maps at strides 16 and 8 on the coarser grid, each cell averaged with its neighbours."""
 
+    def __init__(self, net: Any, fine_weight: float = 1.0) -> None:
+        super().__init__(net)
+        self._fine_weight = fine_weight
+
     def features(self, normalised: Tensor) -> list[Tensor]:
         maps = super().features(normalised)
         rows, columns = (int(side) for side in maps[0].shape[2:])
@@ -66,6 +73,8 @@ class MergedEncoder(ScalesEncoder):
             factor = (int(each.shape[2]) // rows, int(each.shape[3]) // columns)
             smooth = F.avg_pool2d(each, 3, 1, 1, count_include_pad=False)
             merged.append(smooth if factor == (1, 1) else F.avg_pool2d(smooth, factor))
+        if self._fine_weight != 1:
+            merged[-1] = merged[-1] * self._fine_weight
         return [torch.cat(merged, 1)]
 
 
@@ -77,25 +86,37 @@ class PooledEncoder(Encoder):
 
 
 class TransformerEncoder(Encoder):
-    """The mean of a ViT's layer-normed patch tokens, from its third block to the last one kept."""
+    """The mean of a ViT's layer-normed patch tokens, from after `first_block` to the last one kept."""
 
-    def __init__(self, net: Any, blocks: int) -> None:
+    def __init__(self, net: Any, blocks: int, first_block: int = FIRST_BLOCK) -> None:
         net.blocks, net.norm = net.blocks[:blocks], nn.Identity()
         super().__init__(net)
         self.stride = net.patch_embed.patch_size[0]
+        self.first_block = min(first_block, len(net.blocks) - 1)
 
     def set_window(self, window: Size) -> None:
         self.net.set_input_size(window[::-1])
         self.requires_grad_(False)  # The resampled position embedding is a new parameter.
 
     def features(self, normalised: Tensor) -> list[Tensor]:
-        tokens = self.net.norm_pre(self.net._pos_embed(self.net.patch_embed(normalised)))
-        normed = []
-        for block in self.net.blocks:
-            tokens = block(tokens)
-            normed.append(F.layer_norm(tokens, tokens.shape[-1:], eps=block.norm1.eps))
-        patches = torch.stack(normed[FIRST_BLOCK:]).mean(0)[:, self.net.num_prefix_tokens :]
+        patches = self._late(self._early(normalised)).mean(0)[:, self.net.num_prefix_tokens :]
         return [patches.unflatten(1, self.net.patch_embed.grid_size).permute(0, 3, 1, 2)]
+
+    def _early(self, normalised: Tensor) -> Tensor:
+        """Pixels [N,3,H,W] to the tokens [N,T,D] that enter `first_block`."""
+        tokens = self.net.norm_pre(self.net._pos_embed(self.net.patch_embed(normalised)))
+        return self.net.blocks[: self.first_block](tokens)
+
+    def _late(self, tokens: Tensor) -> Tensor:
+        """From those to the normed tokens after each further block, [L,N,T,D]."""
+        normed = []
+        for block in self.net.blocks[self.first_block :]:
+            tokens = block(tokens)
+            normed.append(self._normed(tokens))
+        return torch.stack(normed)
+
+    def _normed(self, tokens: Tensor) -> Tensor:
+        return F.layer_norm(tokens, tokens.shape[-1:], eps=self.net.blocks[0].norm1.eps)
 
 
 def build_encoder(recipe: Recipe) -> Encoder:
@@ -104,7 +125,7 @@ def build_encoder(recipe: Recipe) -> Encoder:
     with torch.device("meta"):
         outline = create_model(name, num_classes=0)
     if isinstance(outline, VisionTransformer) and recipe.features != "pooled":
-        return TransformerEncoder(create_model(name, num_classes=0), recipe.blocks)
+        return TransformerEncoder(create_model(name, num_classes=0), recipe.blocks, recipe.first_block)
     if any("Attention" in type(module).__name__ for module in outline.modules()):
         raise NormoccError(f"{name} cannot serve as an encoder for the {recipe.preset} preset. Choose a CNN.")
     if recipe.features == "pooled":
@@ -115,8 +136,9 @@ def build_encoder(recipe: Recipe) -> Encoder:
     stages = [index for index, stride in strides if stride <= _COARSEST_STRIDE]
     if not stages:
         raise NormoccError(f"{name} has no feature map at stride 16 or finer. Choose another encoder.")
-    kind, count = (ScalesEncoder, 3) if recipe.features == "scales" else (MergedEncoder, 2)
-    return kind(create_model(name, features_only=True, out_indices=stages[-count:]))
+    if recipe.features == "scales":
+        return ScalesEncoder(create_model(name, features_only=True, out_indices=stages[-3:]))
+    return MergedEncoder(create_model(name, features_only=True, out_indices=stages[-2:]), recipe.fine_weight)
 
 
 def pretrained_encoder(recipe: Recipe, weights: PathLike | None = None) -> Encoder:

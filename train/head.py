@@ -58,7 +58,8 @@ def rank_weights(recipe: Recipe, patches: int) -> Tensor:
     return weights / weights.sum()
 
 
-def image_scores(distances: Tensor, recipe: Recipe) -> Tensor:
-    """Patch distances [N,P] to scores [N]."""
-    weights = rank_weights(recipe, distances.shape[1]).to(distances.device)
+def image_scores(distances: Tensor, recipe: Recipe, inspected: int | None = None) -> Tensor:
+    """Patch distances [N,P] to scores [N]. If only so many are `inspected`, the others are 0."""
+    count = min(distances.shape[1], inspected or distances.shape[1])
+    weights = rank_weights(recipe, count).to(distances.device)
     return (distances.topk(len(weights)).values * weights).sum(1)

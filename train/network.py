@@ -1,8 +1,9 @@
 """The PyTorch model in its plain form. The exported graph is a faster way to the same numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -83,17 +84,26 @@ class Network:
 
     def encode(self, images: NDArray[np.uint8]) -> list[Tensor]:
         """uint8 [N,H,W,3] at the input size to the encoder's maps, float32 [N * windows, C, h, w]."""
+        return self._in_batches(self.encoder, self._windows(self._painted(images)))
+
+    def _painted(self, images: NDArray[np.uint8]) -> Tensor:
         pixels = torch.tensor(images)
         if self.roi is not None:
             # Attention and wide receptive fields would otherwise carry clutter into the region.
             pixels[:, ~self.roi] = BLANK
+        return pixels
+
+    def _windows(self, pixels: Tensor) -> Tensor:
         width, height = self.layout.window
         cuts = [pixels[:, y : y + height, x : x + width] for y in self.layout.tops for x in self.layout.lefts]
-        windows = torch.stack(cuts, 1).flatten(0, 1).to(self.device)
-        on_gpu = self.device.type == "cuda"
-        with torch.autocast(self.device.type, torch.float16, enabled=on_gpu):
-            parts = [self.encoder(part) for part in windows.split(self.batch_windows)]
-        return [torch.cat(scale).float() for scale in zip(*parts, strict=True)]
+        return torch.stack(cuts, 1).flatten(0, 1)
+
+    def _in_batches(self, work: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> list[Tensor]:
+        """Run layers of the encoder on its device, a few windows at a time. The outputs are float32."""
+        batches = zip(*(each.split(self.batch_windows) for each in inputs), strict=True)
+        with torch.autocast(self.device.type, torch.float16, enabled=self.device.type == "cuda"):
+            parts = [work(*(each.to(self.device) for each in batch)) for batch in batches]
+        return [torch.cat(output).float() for output in zip(*parts, strict=True)]
 
     def patches(self, maps: list[Tensor]) -> Tensor:
         """The features of each frame's inspected patches, float32 [N,P,D], from `encode`'s maps."""
@@ -103,6 +113,8 @@ class Network:
 
     def score(self, head: Head, images: Sequence[NDArray[np.uint8]]) -> tuple[Tensor, Tensor]:
         """Frames uint8 [H,W,3] at the input size to scores float32 [N] and maps float32 [N,H,W]."""
+        if isinstance(head, _WholeVerdict):
+            return head.score(self, images)
         head = head.to(self.device)
         distances = torch.cat(
             [head.distances(self.patches(self.encode(image[None]))) for image in images]
@@ -126,6 +138,13 @@ class Network:
             _spread(rows, top, bottom, height, self.recipe.smoothing),
             _spread(columns, left, right, width, self.recipe.smoothing),
         )
+
+
+@runtime_checkable
+class _WholeVerdict(Protocol):
+    """A head that looks at more than patches, and so scores frames itself."""
+
+    def score(self, network: Network, images: Sequence[NDArray[np.uint8]]) -> tuple[Tensor, Tensor]: ...
 
 
 def _spread(cells: int, start: int, stop: int, side: int, sigma: float) -> NDArray[np.float32]:

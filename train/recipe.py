@@ -49,6 +49,19 @@ class Recipe:
     false_alarm_rate: float = 0.02
     bit_depth: int | None = None
 
+    guarded: bool = False
+    """Also watch colour, layout and the whole frame, tolerate a moved frame, and tell products apart."""
+    finer_patches: int = 0
+    """A second patch budget, which a guarded training may choose over the first."""
+    finer_gain: float = 1.5
+    """It does so if that catches this many times as many of the defects that it plants."""
+    fine_weight: float = 1.0
+    """In a CNN's merged feature, the finer map counts this many times. Small defects show only there."""
+    first_block: int = 2
+    """A transformer's feature leaves out this many blocks, which see little but colour and noise."""
+    deep_share: float = 1.0
+    """The share of patches that go on past those blocks in a guarded model: the least usual ones."""
+
 
 PRESETS = {
     "default": Recipe(
@@ -62,6 +75,27 @@ PRESETS = {
         ridge=0.3,
         top_patches=8,
         rank_decay=1.0,
+        guarded=True,
+        finer_patches=620,
+        first_block=3,
+        deep_share=0.23,
+    ),
+    "accurate": Recipe(
+        preset="accurate",
+        encoder=DINOV2_SMALL,
+        features="merged",
+        patches=400,
+        solver="modes",
+        mean_modes=1536,
+        rare_modes=4608,
+        ridge=0.3,
+        top_patches=8,
+        rank_decay=1.0,
+        guarded=True,
+        finer_patches=900,
+        finer_gain=1.0,
+        first_block=3,
+        deep_share=0.3,
     ),
     "fast": Recipe(
         preset="fast",
@@ -71,9 +105,12 @@ PRESETS = {
         solver="modes",
         mean_modes=320,
         rare_modes=2240,
-        ridge=10.0,
-        position=1.5,
-        top_patches=16,
+        ridge=3.0,
+        top_patches=8,
+        rank_decay=1.0,
+        fine_weight=3.0,
+        guarded=True,
+        finer_patches=520,
     ),
     "paper": Recipe(),
     "paper-occ": Recipe(

@@ -1,16 +1,23 @@
 """The one path from a folder of good images to a model."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike
 from normocc.runtime.imaging.resize import Size
-from normocc.train.checkpoint import Model
+from normocc.train._defects import find_defects, with_defects, without_defects
+from normocc.train._guarded.fitting import train_guarded
+from normocc.train._guarded.inspector import Inspector
+from normocc.train._guarded.planning import plan_network
+from normocc.train.checkpoint import Model, _with_threshold
 from normocc.train.data import GoodImages, open_good_images, read_roi, warn_of_shapes
-from normocc.train.encoders import pretrained_encoder
+from normocc.train.encoders import Encoder, pretrained_encoder
 from normocc.train.layout import plan_layout
 from normocc.train.modes.rounds import train_modes
 from normocc.train.network import Network
@@ -62,26 +69,37 @@ def train(
     roi: PathLike | None = None,
     device: str = "auto",
     keep_suspects: bool = False,
+    defects: PathLike | None = None,
 ) -> Model:
     """Fit a model to a folder of good images. The options are those of `normocc-train`."""
     chosen = choose_device(device)
-    images = good if isinstance(good, GoodImages) else open_good_images(good)
-    network = make_network(recipe, images.frame_size, weights=weights, size=size, tile=tile, roi=roi)
+    images, known = _open(good, defects, least=2)
+    if recipe.guarded and recipe.solver == "modes" and recipe.patches and not (size or tile or roi):
+        encoder = pretrained_encoder(recipe, weights)
+        with _on_device(encoder, chosen):
+            network = plan_network(recipe, encoder, images, known)
+    else:
+        network = make_network(recipe, images.frame_size, weights=weights, size=size, tile=tile, roi=roi)
     if recipe.solver == "modes" and (recipe.center, recipe.center_norm) != ("normal", 1):
         log.warning(
             "In the %s preset the centre cancels out, so its type and norm change no score.", recipe.preset
         )
-    return _fit(network, images, None, chosen, keep_suspects)
+    return _fit(network, images, known, None, chosen, keep_suspects)
 
 
 def update(
-    model: Model, good: PathLike | GoodImages, *, device: str = "auto", keep_suspects: bool = False
+    model: Model,
+    good: PathLike | GoodImages,
+    *,
+    device: str = "auto",
+    keep_suspects: bool = False,
+    defects: PathLike | None = None,
 ) -> Model:
     """A model that knows new good images too, with its threshold set anew. The old images are not needed."""
     chosen = choose_device(device)
-    images = good if isinstance(good, GoodImages) else open_good_images(good, least=1)
+    images, known = _open(good, defects, least=1)
     warn_of_shapes([images.folder], [images.frame_size], model.frame_size)
-    return _fit(model.network, images, model, chosen, keep_suspects)
+    return _fit(model.network, images, known, model, chosen, keep_suspects)
 
 
 def with_false_alarm_rate(model: Model, rate: float) -> Model:
@@ -91,12 +109,22 @@ def with_false_alarm_rate(model: Model, rate: float) -> Model:
     if not len(model.held_out):
         raise NormoccError("This model has no held-out scores to set a rate from. Let it learn more frames.")
     network = replace(model.network, recipe=replace(model.network.recipe, false_alarm_rate=rate))
-    return replace(model, network=network, threshold=pick_threshold(model.held_out, rate))
+    return _with_threshold(replace(model, network=network), pick_threshold(model.held_out, rate))
 
 
-@torch.no_grad()
+def _open(good: PathLike | GoodImages, defects: PathLike | None, least: int) -> tuple[GoodImages, list[Path]]:
+    known = find_defects(defects) if defects else []
+    images = good if isinstance(good, GoodImages) else open_good_images(good, least, besides=known)
+    return without_defects(images, known, least) if known else images, known
+
+
 def _fit(
-    network: Network, images: GoodImages, old: Model | None, device: torch.device, keep_suspects: bool
+    network: Network,
+    images: GoodImages,
+    defects: list[Path],
+    old: Model | None,
+    device: torch.device,
+    keep_suspects: bool,
 ) -> Model:
     layout = network.layout
     tiles = f" in {layout.windows} tiles" if layout.windows > 1 else ""
@@ -108,16 +136,26 @@ def _fit(
         tiles,
         device,
     )
-    network.encoder.to(device)
+    with _on_device(network.encoder, device):
+        if network.recipe.solver != "modes":
+            model = train_paper(network, images, old)
+        elif isinstance(old.head, Inspector) if old else network.recipe.guarded:
+            model = train_guarded(network, images, old, keep_suspects)
+        else:
+            model = train_modes(network, images, old, keep_suspects)
+        return with_defects(model, images, defects) if defects else model
+
+
+@contextmanager
+def _on_device(encoder: Encoder, device: torch.device) -> Iterator[None]:
+    encoder.to(device)
     try:
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True):
-            if network.recipe.solver == "modes":
-                return train_modes(network, images, old, keep_suspects)
-            return train_paper(network, images, old)
+        with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, deterministic=True):
+            yield
     except RuntimeError as error:
         # On a CPU, PyTorch has no error type of its own for this.
         if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
             raise NormoccError(f"Out of memory on {device}. Use a smaller --size or larger tiles.") from error
         raise
     finally:
-        network.encoder.cpu()
+        encoder.cpu()

@@ -1,4 +1,4 @@
-"""anomalib beside us, in an environment of its own where `worker.py` runs.
+"""anomalib beside us, in an environment of its own where the two workers run.
 
 `command.py` is the main path. May import every folder.
 """

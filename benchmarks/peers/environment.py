@@ -33,8 +33,7 @@ class PeerEnvironment:
 
     def worker(self, *arguments: str) -> list[str]:
         """The command that runs `worker.py`, after installing anomalib if need be."""
-        # -I keeps this folder off the path, where its files would hide packages of the same name.
-        return [self._python(), "-I", str(Path(__file__).with_name("worker.py")), *arguments]
+        return self._command("worker.py", *arguments)
 
     def graph(self, peer: str) -> Path:
         path = self._folder / f"{peer}.onnx"
@@ -44,6 +43,13 @@ class PeerEnvironment:
                 self._run(f"Exporting {PEERS[peer]}", self.worker("export", peer, str(exported)))
                 write_file(path, exported.read_bytes())
         return path
+
+    def _command(self, program: str, *arguments: str) -> list[str]:
+        # -I keeps this folder off the path, where its files would hide packages of the same name.
+        return [self._python(), "-I", str(Path(__file__).with_name(program)), *arguments]
+
+    def _run_program(self, doing: str, program: str, *arguments: str) -> None:
+        self._run(doing, self._command(program, *arguments))
 
     def _python(self) -> str:
         environment = self._folder / "environment"

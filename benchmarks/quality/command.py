@@ -12,6 +12,7 @@ from normocc.benchmarks.quality.report import eval_report
 from normocc.benchmarks.report.text import percent, text_table
 from normocc.runtime import Detector, _options
 from normocc.runtime._command import Arguments, command, run
+from normocc.runtime._scene import CURE, LEAST_FRAMES
 from normocc.runtime.files import check_output, write_file
 
 log = logging.getLogger("normocc")
@@ -34,6 +35,20 @@ def _summary(evaluation: Evaluation) -> str:
     if evaluation.failures:
         blocks.append(f"Incomplete: {len(evaluation.failures)} of the files could not be used.")
     return "\n\n".join(blocks)
+
+
+def _warn_of_scene(evaluation: Evaluation, detector: Detector) -> None:
+    good = evaluation.good_scores
+    # By the model's own threshold, since one that was set low by hand says nothing of the scene.
+    rejected = sum(score > max(evaluation.threshold, detector.card.threshold) for score in good)
+    asked = detector.card.training.get("false_alarm_rate", 0)
+    if isinstance(asked, float | int) and rejected >= max(LEAST_FRAMES, (0.25 + asked) * len(good)):
+        log.warning(
+            "%d of %d good parts are rejected, so the scene has changed since training. %s",
+            rejected,
+            len(good),
+            CURE,
+        )
 
 
 @command("normocc-eval", "part.onnx --good passed/ --bad rejected/ --report eval.html")
@@ -67,6 +82,7 @@ def _work(arguments: Arguments) -> int:
         evaluation = evaluate(detector, test_set)
         if evaluation.image_auroc is None:
             log.warning("AUROC needs both good and defective images, and only one kind or none was scored.")
+        _warn_of_scene(evaluation, detector)
         print(json.dumps(evaluation.to_json()) if arguments.json else _summary(evaluation))
         if arguments.report:
             write_file(arguments.report, eval_report(evaluation, detector, str(arguments.model)))

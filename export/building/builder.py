@@ -46,8 +46,12 @@ class Builder:
 
     def top(self, tensor: str, count: int) -> str:
         """The `count` highest values along the last axis."""
+        return self._ranked(tensor, count)[0]
+
+    def _ranked(self, tensor: str, count: int) -> list[str]:
+        """Those values, and their indices."""
         names = [f"{self._stage}/TopK_{len(self.nodes)}_{part}" for part in ("values", "indices")]
-        return self._add("TopK", (tensor, [count]), names, {"axis": -1})[0]
+        return self._add("TopK", (tensor, [count]), names, {"axis": -1})
 
     def _add(
         self, kind: str, inputs: tuple[Any, ...], outputs: list[str], attributes: dict[str, Any]

@@ -4,12 +4,14 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
+from normocc.export.building._inspector import add_inspector
 from normocc.export.building.builder import Builder, make_model, replace_contents
 from normocc.export.building.cnn import add_cnn
 from normocc.export.building.distances import add_nearest_mode, add_triangular
-from normocc.export.building.pixels import add_windows
+from normocc.export.building.pixels import _add_pixels, _cut
 from normocc.export.building.transformer import add_transformer
 from normocc.runtime.imaging.resize import Size
+from normocc.train._guarded.inspector import Inspector
 from normocc.train.checkpoint import Model
 from normocc.train.encoders import TransformerEncoder
 from normocc.train.head import rank_weights
@@ -22,10 +24,20 @@ def build_graph(model: Model, frame: Size | None = None) -> onnx.ModelProto:
     width, height = size = frame or network.layout.size
     graph = Builder()
     with graph.stage("pixels"):
-        windows = add_windows(graph, "image", network, size)
-    distances = _add_distances(graph, windows, model)
-    with graph.stage("result"):
-        _add_results(graph, distances, network, size)
+        pixels = _add_pixels(graph, "image", network, size)
+        windows = _cut(graph, pixels, network.layout)
+    if isinstance(model.head, Inspector):
+        anomaly_map = add_inspector(graph, pixels, windows, network, model.head)
+    else:
+        distances = _add_distances(graph, windows, model)
+        with graph.stage("result"):
+            anomaly_map = _add_results(graph, distances, network)
+    if size != network.layout.size:
+        # Scales leave the batch size out of it; they are nudged up so that the sizes never round down.
+        scales = np.divide(size, network.layout.size)[::-1] * (1 + 3e-7)
+        with graph.stage("result"):
+            graph.op("Resize", anomaly_map, "", [1.0, 1.0, *scales], mode="linear")
+    graph.nodes[-1].output[0] = "anomaly_map"
     inputs = [helper.make_tensor_value_info("image", TensorProto.UINT8, ["N", height, width, 3])]
     outputs = [
         helper.make_tensor_value_info("score", TensorProto.FLOAT, ["N", 1]),
@@ -49,7 +61,8 @@ def _add_distances(graph: Builder, windows: str, model: Model) -> str:
     return add_nearest_mode(graph, tokens, model.head, network.places)
 
 
-def _add_results(graph: Builder, distances: str, network: Network, size: Size) -> None:
+def _add_results(graph: Builder, distances: str, network: Network) -> str:
+    """Adds the output `score`, and returns the map."""
     _, rows, columns = network.shapes[-1]
     cells = graph.op("Reshape", distances, [-1, network.layout.windows * rows * columns])
     if network.layout.windows > 1:
@@ -65,10 +78,4 @@ def _add_results(graph: Builder, distances: str, network: Network, size: Size) -
     down, across = network.map_matrices()
     grid = graph.op("Reshape", cells, [-1, 1, *network.stitch_index.shape])
     anomaly_map = graph.op("MatMul", down, graph.op("MatMul", grid, across.T))
-    if network.roi is not None:
-        anomaly_map = graph.op("Mul", anomaly_map, network.roi.float())
-    if size != network.layout.size:
-        # Scales leave the batch size out of it; they are nudged up so that the sizes never round down.
-        scales = np.divide(size, network.layout.size)[::-1] * (1 + 3e-7)
-        graph.op("Resize", anomaly_map, "", [1.0, 1.0, *scales], mode="linear")
-    graph.nodes[-1].output[0] = "anomaly_map"
+    return anomaly_map if network.roi is None else graph.op("Mul", anomaly_map, network.roi.float())

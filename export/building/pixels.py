@@ -11,6 +11,11 @@ from normocc.train.network import BLANK, Network
 
 def add_windows(graph: Builder, image: str, network: Network, frame: Size) -> str:
     """uint8 [N,H,W,3] of size `frame` to float32 [N * windows, h, w, 3], from 0 to 255."""
+    return _cut(graph, _add_pixels(graph, image, network, frame), network.layout)
+
+
+def _add_pixels(graph: Builder, image: str, network: Network, frame: Size) -> str:
+    """The same up to the whole frame at the input size, float32 [N,H,W,3]."""
     # TensorRT takes uint8 at the graph's edge only, so the cast comes before anything else.
     pixels = graph.op("Cast", image, to=TensorProto.FLOAT)
     if frame != network.layout.size:
@@ -18,7 +23,7 @@ def add_windows(graph: Builder, image: str, network: Network, frame: Size) -> st
     if network.roi is not None:
         inside = network.roi[:, :, None].float()
         pixels = graph.op("Add", graph.op("Mul", pixels, inside), (1 - inside) * BLANK)
-    return _cut(graph, pixels, network.layout)
+    return pixels
 
 
 def _resize(graph: Builder, pixels: str, size: Size, target: Size) -> str:

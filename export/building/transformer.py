@@ -6,50 +6,75 @@ which are also the features, so those cost nothing more.
 """
 
 import math
-from typing import Any
+from functools import partial, reduce
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from normocc.export.building.builder import Builder
 from normocc.runtime.errors import NormoccError
-from normocc.train.encoders import FIRST_BLOCK, TransformerEncoder
+from normocc.train.encoders import TransformerEncoder
+
+
+class _Context(Protocol):
+    """Supplies the keys and values of tokens that are not in the blocks."""
+
+    length: int
+
+    def widen(self, exact: str, block: int, part: int) -> str:
+        """The keys (`part` 0) or values (1) of the tokens that are, [N,count,D], to all, [N,length,D]."""
 
 
 def add_transformer(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, int]:
     """Windows float32 [N,h,w,3] to the sum of the normed patch tokens [N,P,D], and how many were summed."""
     net = encoder.net
+    count = net.patch_embed.num_patches + net.num_prefix_tokens
+    tokens, normed = _add_early(graph, windows, encoder)
+    blocks = net.blocks[encoder.first_block :]
+    total = _sum(graph, _add_blocks(graph, tokens, normed, blocks, count)[1])
+    with graph.stage("features"):
+        return graph.op("Slice", total, [net.num_prefix_tokens], [count], [1]), len(blocks)
+
+
+def _add_early(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, str]:
+    """The tokens [N,T,D] that enter the first block of the feature, and the same normed."""
+    net = encoder.net
     block = net.blocks[0]
     plain = all(isinstance(each, nn.Identity) for each in (net.norm_pre, block.attn.q_norm, block.mlp.norm))
     if not (plain and hasattr(block.mlp, "act") and "GELU" in type(block.mlp.act).__name__):
         raise NormoccError("This transformer's blocks cannot be exported. Train with DINOv2 or a CNN.")
-    width, count = net.embed_dim, net.patch_embed.num_patches + net.num_prefix_tokens
-
-    def norm(tokens: str) -> str:
-        return graph.op(
-            "LayerNormalization",
-            tokens,
-            torch.ones(width),
-            torch.zeros(width),
-            axis=-1,
-            epsilon=block.norm1.eps,
-        )
-
     with graph.stage("stem"):
         tokens = _embed(graph, windows, encoder)
-    features = []
     with graph.stage("encoder"):
-        normed = norm(tokens)
-        for each in net.blocks:
-            tokens = graph.op("Add", tokens, _attention(graph, normed, each, count))
-            tokens = graph.op("Add", tokens, _perceptron(graph, norm(tokens), each))
-            normed = norm(tokens)
-            features.append(normed)
+        normed = _norm(graph, tokens, block)
+    count = net.patch_embed.num_patches + net.num_prefix_tokens
+    tokens, outputs = _add_blocks(graph, tokens, normed, net.blocks[: encoder.first_block], count)
+    return tokens, [normed, *outputs][-1]
+
+
+def _add_blocks(
+    graph: Builder, tokens: str, normed: str, blocks: Any, count: int, context: _Context | None = None
+) -> tuple[str, list[str]]:
+    """The last tokens [N,count,D], and the normed ones after each block."""
+    outputs = []
+    with graph.stage("encoder"):
+        for index, block in enumerate(blocks):
+            tokens = graph.op("Add", tokens, _attention(graph, normed, block, count, context, index))
+            tokens = graph.op("Add", tokens, _perceptron(graph, _norm(graph, tokens, block), block))
+            normed = _norm(graph, tokens, block)
+            outputs.append(normed)
+    return tokens, outputs
+
+
+def _sum(graph: Builder, tensors: list[str]) -> str:
     with graph.stage("features"):
-        total, *others = features[FIRST_BLOCK:]
-        for normed in others:
-            total = graph.op("Add", total, normed)
-        return graph.op("Slice", total, [net.num_prefix_tokens], [count], [1]), 1 + len(others)
+        return reduce(partial(graph.op, "Add"), tensors)
+
+
+def _norm(graph: Builder, tokens: str, block: Any) -> str:
+    ones = torch.ones_like(block.norm1.weight)
+    return graph.op("LayerNormalization", tokens, ones, 0 * ones, axis=-1, epsilon=block.norm1.eps)
 
 
 def _embed(graph: Builder, windows: str, encoder: TransformerEncoder) -> str:
@@ -85,7 +110,9 @@ def _linear(
     return graph.op("Add", graph.op("MatMul", tokens, weight * gain), bias * gain)
 
 
-def _attention(graph: Builder, normed: str, block: Any, count: int) -> str:
+def _attention(
+    graph: Builder, normed: str, block: Any, count: int, context: _Context | None, number: int
+) -> str:
     """Three products, then MatMul, Softmax, MatMul: the pattern that TensorRT and OpenVINO fuse."""
     heads, depth = block.attn.num_heads, block.attn.head_dim
     width = heads * depth
@@ -94,7 +121,10 @@ def _attention(graph: Builder, normed: str, block: Any, count: int) -> str:
         part = _linear(
             graph, normed, block.attn.qkv, block.norm1, gain, slice(index * width, (index + 1) * width)
         )
-        return graph.op("Transpose", graph.op("Reshape", part, [-1, count, heads, depth]), perm=order)
+        length = count
+        if context and index:
+            part, length = context.widen(part, number, index - 1), context.length
+        return graph.op("Transpose", graph.op("Reshape", part, [-1, length, heads, depth]), perm=order)
 
     query, key, value = (
         by_head(0, [0, 2, 1, 3], block.attn.scale),

@@ -14,6 +14,7 @@ from normocc.runtime import _options
 from normocc.runtime._command import Arguments, command, run
 from normocc.runtime._console import progress
 from normocc.runtime._options import COUNT
+from normocc.runtime._scene import CURE, LEAST_FRAMES, differ_alike
 from normocc.runtime.archive.jobs import Job, list_jobs
 from normocc.runtime.archive.journal import Journal
 from normocc.runtime.archive.ray_scoring import Chunk, Work, score_on_ray
@@ -44,17 +45,32 @@ def _watched(
         yield row
 
 
+def _noting(rows: Iterable[Row], rejected: list[str]) -> Iterator[Row]:
+    for row in rows:
+        if row.get("anomalous"):
+            rejected.append(row["path"])
+        yield row
+
+
 def _score_here(arguments: Arguments, jobs: Sequence[Job], counts: Counter[str]) -> set[str]:
     """Returns the backends used."""
     options = {"threshold": arguments.threshold, "threads": arguments.threads, "max_batch": arguments.batch}
     with Detector(arguments.model, arguments.backend, **options) as detector:
-        rows = _watched(
-            score_rows(detector, jobs, arguments.regions), len(jobs), arguments, counts, sys.stdout
-        )
+        rejected: list[str] = []
+        rows = _noting(score_rows(detector, jobs, arguments.regions), rejected)
+        rows = _watched(rows, len(jobs), arguments, counts, sys.stdout)
         if arguments.output:
             write_rows(arguments.output, rows)
         else:
             deque(rows, maxlen=0)
+        if len(rejected) >= max(LEAST_FRAMES, counts["good"]) and differ_alike(detector, rejected):
+            log.warning(
+                "%d of %d frames are rejected, nearly all for the same places. If the parts are good, "
+                "the scene has changed since training. %s",
+                len(rejected),
+                len(rejected) + counts["good"],
+                CURE,
+            )
     return {detector.backend}
 
 

@@ -4,10 +4,11 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 OPERATORS = {
-    "Abs", "Add", "AveragePool", "Cast", "Concat", "Conv", "DequantizeLinear", "Div", "Erf", "Flatten",
-    "Floor", "Gather", "Gemm", "GlobalAveragePool", "LayerNormalization", "MatMul", "MaxPool", "Mul", "Pad",
-    "QuantizeLinear", "ReduceMax", "ReduceMean", "ReduceSum", "ReduceSumSquare", "Relu", "Reshape", "Resize",
-    "Slice", "Softmax", "Split", "Sqrt", "Sub", "TopK", "Transpose", "Unsqueeze",
+    "Abs", "Add", "AveragePool", "Cast", "Clip", "Concat", "Conv", "DequantizeLinear", "Div", "Erf", "Exp",
+    "Flatten", "Floor", "Gather", "GatherElements", "GatherND", "Gemm", "GlobalAveragePool",
+    "LayerNormalization", "Log", "MatMul", "Max", "MaxPool", "Min", "Mul", "Pad", "QuantizeLinear",
+    "ReduceMax", "ReduceMean", "ReduceSum", "ReduceSumSquare", "Relu", "Reshape", "Resize",
+    "ScatterElements", "Slice", "Softmax", "Split", "Sqrt", "Sub", "TopK", "Transpose", "Unsqueeze",
 }  # fmt: skip
 
 

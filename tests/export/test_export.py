@@ -74,10 +74,10 @@ def test_fp16_is_real_and_keeps_norms_and_distances_in_fp32(preset, tiny_model, 
     types = tensor_types(graph)
     for node in graph.graph.node:
         if node.op_type.startswith(("Reduce", "LayerNorm", "Softmax", "Sqrt")) or node.name.startswith(
-            "distance"
+            ("distance", "screen", "guards")
         ):
             assert types[node.input[0]].elem_type == TensorProto.FLOAT
-        elif node.op_type in ("Conv", "MatMul") and not node.name.startswith("result"):
+        elif node.op_type in ("Conv", "MatMul") and not node.name.startswith(("result", "guards")):
             assert {types[name].elem_type for name in node.input} == {TensorProto.FLOAT16}
 
 

@@ -21,8 +21,10 @@ from normocc.train.weights import pretrained_state
 
 SIZE = (288, 224)
 # Fewer patches and modes than the presets have, to keep the suite quick.
-DEFAULT = dataclasses.replace(PRESETS["default"], patches=130, mean_modes=256, rare_modes=768)
-FAST = dataclasses.replace(PRESETS["fast"], mean_modes=128, rare_modes=384)
+DEFAULT = dataclasses.replace(
+    PRESETS["default"], patches=130, finer_patches=0, mean_modes=256, rare_modes=768
+)
+FAST = dataclasses.replace(PRESETS["fast"], finer_patches=0, mean_modes=128, rare_modes=384)
 
 
 def serve(model, folder, precision="fp32", **options):

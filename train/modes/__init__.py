@@ -1,6 +1,7 @@
-"""Our fit, for `default` and `fast`: one projector with a bias for each normal look.
+"""One projector with a bias for each normal look.
 
-`rounds.py` streams the images, and `closed_form.py` is the maths. Of `paper/` it imports only the centre.
+`closed_form.py` is the maths. `rounds.py` trains and updates a model that has no guards, as those of
+format 1 have not. Of `paper/` it imports only the centre.
 """
 
 from normocc.runtime import _moved

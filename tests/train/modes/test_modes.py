@@ -57,7 +57,7 @@ def test_rounds_encode_each_image_once_and_score_each_out_of_sample(small_parts,
         Network, "encode", lambda self, images: encoded.append(len(images)) or encode(self, images)
     )
     monkeypatch.setattr(rounds, "ROUND_PATCHES", 1)
-    model = train_tiny("fast", good, tmp_path, {"rare_modes": 400}, keep_suspects=True)
+    model = train_tiny("fast", good, tmp_path, {"rare_modes": 400, "guarded": False}, keep_suspects=True)
     assert sum(encoded) == model.images == 15
     in_sample = model.network.score(model.head, list(model.samples.numpy()))[0]
     assert len(model.held_out) >= 13 and model.held_out.min() > 2 * in_sample.max()

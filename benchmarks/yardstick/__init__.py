@@ -1,0 +1,1 @@
+"""python -m normocc.benchmarks.yardstick: any preset on a folder of sets, beside anomalib's models."""

@@ -1,0 +1,113 @@
+"""The early exit in the graph. `train/_guarded/early_exit.py` is its plain form."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from normocc.export.building.builder import Builder
+from normocc.export.building.distances import add_nearest_mode
+from normocc.export.building.transformer import _add_blocks, _add_early, _norm, _sum
+from normocc.train._guarded.early_exit import (
+    LEAST_FADE,
+    UNUSED,
+    EarlyExit,
+    deep_count,
+    full_count,
+    used_cells,
+)
+from normocc.train.encoders import TransformerEncoder
+from normocc.train.network import Network
+
+
+class Picked(NamedTuple):
+    """Tensors for B windows of p patches, of which m went on."""
+
+    plain: str
+    """[B,p,D]: the normed early tokens."""
+    features: str
+    """[B,m,D]."""
+    cells: str
+    """int64 [B,m]."""
+    weights: str
+    """[B,m]."""
+    rough: str
+    """[B,p]."""
+    whole: str
+    """[B,1,D]."""
+
+
+@dataclass
+class _Predicted:
+    graph: Builder
+    predictors: Tensor
+    codes: str
+    weights: str
+    count: int
+    length: int
+
+    def widen(self, exact: str, block: int, part: int) -> str:
+        graph = self.graph
+        own = graph.op("Pad", graph.op("Mul", exact, self.weights), [0, 0, 0, 0, self.length - self.count, 0])
+        return graph.op("Add", graph.op("MatMul", self.codes, self.predictors[block].chunk(2, 1)[part]), own)
+
+
+def add_early_exit(graph: Builder, windows: str, network: Network, early_exit: EarlyExit) -> Picked:
+    encoder = network.encoder
+    assert isinstance(encoder, TransformerEncoder)
+    prefix, patches, count = (
+        encoder.net.num_prefix_tokens,
+        encoder.net.patch_embed.num_patches,
+        deep_count(network),
+    )
+    tokens, normed = _add_early(graph, windows, encoder)
+    with graph.stage("screen"):
+        plain = graph.op("Slice", normed, [prefix], [prefix + patches], [1])
+    rough = add_nearest_mode(graph, plain, early_exit.head, torch.zeros(patches, 0))
+    with graph.stage("screen"):
+        rough = graph.op("Reshape", rough, [-1, patches])
+        order, weights = _add_order(graph, rough, network)
+        cells, deep_weights = (graph.op("Slice", each, [0], [count], [1]) for each in (order, weights))
+        # The class token always goes on, with all its weight.
+        weights = graph.op("Unsqueeze", graph.op("Pad", weights, [0, prefix, 0, 0], 1.0), [2])
+        own_weights, others = (
+            graph.op("Slice", weights, [0], [prefix + count], [1]),
+            graph.op("Sub", 1.0, weights),
+        )
+        indices = [graph.op("Unsqueeze", each, [2]) for each in (cells, order)]
+    with graph.stage("head"):
+        codes = graph.op("Add", graph.op("MatMul", plain, early_exit.code[:-1]), early_exit.code[-1])
+        codes = graph.op(
+            "Pad", graph.op("GatherND", codes, indices[1], batch_dims=1), [0, prefix, 0, 0, 0, 0]
+        )
+        codes = graph.op("Mul", codes, others)
+    blocks = encoder.net.blocks[encoder.first_block :]
+    with graph.stage("encoder"):
+        first, rest = graph.split(tokens, [prefix, patches], axis=1)
+        tokens = graph.op("Concat", first, graph.op("GatherND", rest, indices[0], batch_dims=1), axis=1)
+        normed = _norm(graph, tokens, blocks[0])
+    context = _Predicted(graph, early_exit.context, codes, own_weights, prefix + count, prefix + patches)
+    total = _sum(graph, _add_blocks(graph, tokens, normed, blocks, prefix + count, context)[1])
+    with graph.stage("features"):
+        mean = graph.op("Mul", total, 1 / len(blocks))
+        whole, features = (
+            graph.op("Slice", mean, [start], [stop], [1])
+            for start, stop in ((0, 1), (prefix, prefix + count))
+        )
+    return Picked(plain, features, cells, deep_weights, rough, whole)
+
+
+def _add_order(graph: Builder, rough: str, network: Network) -> list[str]:
+    """The patches from the least usual on, int64 [B,p], and their weights in that order."""
+    (_, rows, columns), count, used = network.shapes[-1], deep_count(network), used_cells(network)
+    grid = graph.op("Reshape", rough, [-1, 1, rows, columns])
+    priority = graph.op("Add", grid, graph.op("AveragePool", grid, kernel_shape=[3, 3], pads=[1] * 4))
+    if not used.all():
+        priority = graph.op("Add", graph.op("Reshape", priority, [-1, *used.shape]), UNUSED * ~used)
+    priority, order = graph._ranked(graph.op("Reshape", priority, [-1, rows * columns]), rows * columns)
+    cut, full = (graph.op("Slice", priority, [at], [at + 1], [1]) for at in (count, full_count(count) - 1))
+    cut = graph.op("Relu", cut)
+    least = graph.op("Add", graph.op("Mul", cut, LEAST_FADE), 1e-6)
+    fade = graph.op("Add", graph.op("Relu", graph.op("Sub", full, cut)), least)
+    return [order, graph.op("Clip", graph.op("Div", graph.op("Sub", priority, cut), fade), 0.0, 1.0)]

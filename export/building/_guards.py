@@ -1,0 +1,53 @@
+"""The guards in the graph. `train/_guarded/features.py` and `guards.py` are their plain form."""
+
+import torch
+
+from normocc.export.building.builder import Builder
+from normocc.train._guarded.features import DARK, Eye
+from normocc.train._guarded.guards import Examples
+
+_SIGNS = torch.tensor([1.0, -1.0]).view(1, 2, 1, 1)
+"""The maximum of the negative is the minimum, for which there is no pooling operator."""
+
+
+def add_pixel_features(graph: Builder, pixels: str, eye: Eye) -> dict[str, str]:
+    """Frames float32 [N,H,W,3] to the features [N,cells,D] of the guards that look at pixels."""
+    side, cells = eye.network.encoder.stride, eye.outside.numel()
+
+    def pooled(kind: str, planes: str, size: int) -> str:
+        return graph.op(kind, planes, kernel_shape=[size, size], strides=[size, size])
+
+    def by_cell(planes: str, channels: int) -> str:
+        return graph.op("Transpose", graph.op("Reshape", planes, [-1, channels, cells]), perm=[0, 2, 1])
+
+    planes = graph.op("Transpose", pixels, perm=[0, 3, 1, 2])
+    means = by_cell(pooled("AveragePool", planes, side), 3)
+    grey = graph.op("ReduceMean", means, axes=[2])
+    colour = graph.op("Div", graph.op("Sub", means, grey), graph.op("Add", grey, DARK))
+    if not eye.outside.any():
+        return {"colour": colour}
+    fine, outside = graph.op("ReduceMean", planes, axes=[1]), eye.outside.flatten().nonzero()[:, 0]
+    fine = graph.op("Add", pooled("AveragePool", fine, eye.speck), DARK)
+    ends = pooled("MaxPool", graph.op("Mul", fine, _SIGNS), side // eye.speck)
+    ends = graph.op("Abs", ends)
+    ends = graph.op("Log", graph.op("Gather", by_cell(ends, 2), outside, axis=1))
+    ends = graph.op("Sub", ends, graph.op("ReduceMean", ends, axes=[1, 2]))
+    surroundings = graph.op("Concat", ends, graph.op("Gather", colour, outside, axis=1), axis=2)
+    return {"colour": colour, "surroundings": surroundings}
+
+
+def add_guard(graph: Builder, features: str, examples: Examples, count: int) -> str:
+    """`count` features of each frame, [N,count,D], to the logs of their distances [N,count]."""
+    places, _, depth = examples.points.shape
+    origin = examples.points.double().mean(1, keepdim=True)
+    points = examples.points - origin
+    features = graph.op("MatMul", features, examples.weight)
+    rows = graph.op("Sub", graph.op("Reshape", features, [-1, places, count // places, depth]), origin[None])
+    products = graph.op("MatMul", rows, 2 * points.mT[None])
+    closeness = graph.op("Sub", products, points.square().sum(2)[:, None])
+    nearest = graph.op("ReduceMax", closeness, axes=[3], keepdims=0)
+    squares = graph.op(
+        "Abs", graph.op("Sub", graph.op("ReduceSumSquare", rows, axes=[3], keepdims=0), nearest)
+    )
+    logs = graph.op("Mul", graph.op("Log", graph.op("Add", squares, examples.floor.square())), 0.5)
+    return graph.op("Reshape", graph.op("Sub", logs, torch.log(examples.spreads)[:, None]), [-1, count])

@@ -1,0 +1,29 @@
+"""Telling a changed scene from a run of defects."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from normocc.runtime.detector import Detector
+from normocc.runtime.files import PathLike
+from normocc.runtime.result import Result
+
+LEAST_FRAMES = 5
+CURE = (
+    "Put the camera and the light back, or teach the model about ten new good frames: "
+    "normocc-train NEW_GOOD_DIR --update part.safetensors -o part-2.safetensors"
+)
+_SAMPLED, _GRID = 16, (64, 64)
+_NEARLY_ALL, _LEAST_AREA = 0.85, 0.01
+
+
+def differ_alike(detector: Detector, rejected: Sequence[PathLike]) -> bool:
+    """Whether these frames are rejected for the same places. Defects lie now here and now there."""
+    step = max(1, len(rejected) // _SAMPLED)
+    marks = []
+    for _, result in detector.score_files(rejected[::step][:_SAMPLED]):
+        if isinstance(result, Result) and result.graph_map is not None:
+            heat = cv2.resize(result.graph_map, _GRID, interpolation=cv2.INTER_AREA)
+            marks.append(heat >= 0.9 * min(result.threshold, float(heat.max())))
+    return len(marks) >= LEAST_FRAMES and bool((np.mean(marks, 0) >= _NEARLY_ALL).mean() >= _LEAST_AREA)

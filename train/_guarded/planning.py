@@ -1,0 +1,138 @@
+"""Choosing where to look and how finely, by a small trial on some of the good images."""
+
+import copy
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from normocc.runtime._console import progress
+from normocc.runtime.imaging.resize import resize
+from normocc.train._guarded.box import WHOLE, box_layout, box_size, find_box
+from normocc.train._guarded.features import Eye
+from normocc.train._guarded.patches import scaled_head
+from normocc.train._guarded.planting import plant
+from normocc.train._guarded.repeats import Repeats
+from normocc.train._guarded.views import Pixels
+from normocc.train.data import GoodImages
+from normocc.train.encoders import Encoder
+from normocc.train.head import image_scores
+from normocc.train.modes.closed_form import fit_modes
+from normocc.train.network import Network
+from normocc.train.recipe import Recipe
+
+log = logging.getLogger("normocc")
+
+_SURVEYED, _FITTED, _HELD_OUT, _LEAST, _KNOWN = 32, 16, 6, 6, 12
+_LARGEST_SIDE = 1536
+_WORTH_TRYING = 1.5
+"""A finer scale is tried only if the frames have pixels for this many times the patches."""
+_NOISE = 0.04
+"""A difference in the share caught that means nothing."""
+
+
+class _Frames(NamedTuple):
+    fitted: list[Pixels]
+    good: list[Pixels]
+    planted: list[tuple[Pixels, list[tuple[float, float]]]]
+    """Each of `good` with its planted defects, and where they are."""
+    known: list[Pixels]
+
+
+class _Caught(NamedTuple):
+    planted: float
+    """A share."""
+    known: int
+
+
+def plan_network(recipe: Recipe, encoder: Encoder, images: GoodImages, defects: Sequence[Path]) -> Network:
+    """Lay `encoder` out over the part's box, at the coarser scale unless the finer one earns its time."""
+    shrink = min(1.0, _LARGEST_SIDE / max(images.frame_size))
+    size = (max(1, round(images.frame_size[0] * shrink)), max(1, round(images.frame_size[1] * shrink)))
+    # The same images for any seed, so that the choice does not flip with it.
+    frames = [pixels for _, pixels in images._first(images.shuffled(0), _SURVEYED, size, recipe.bit_depth)]
+    images.require(len(frames), 2)
+    box = find_box(frames) or WHOLE
+
+    def network(patches: int) -> Network:
+        layout, own = box_layout(images.frame_size, box, encoder.stride, patches), copy.deepcopy(encoder)
+        own.set_window(layout.window)
+        return Network(recipe, layout, own)
+
+    width, height = box_size(images.frame_size, box)
+    finer = min(recipe.finer_patches, width * height // encoder.stride**2)
+    coarse, frames = network(recipe.patches), _distinct(frames)
+    if finer < _WORTH_TRYING * recipe.patches or len(frames) < _LEAST:
+        return coarse
+    held, generator = min(_HELD_OUT, len(frames) // 3), np.random.default_rng(0)
+    known = [pixels for _, pixels in images._first(defects, _KNOWN, size, recipe.bit_depth)]
+    planted = [plant(frame, box, generator) for frame in frames[:held]]
+    trial = _Frames(frames[held : held + _FITTED], frames[:held], planted, known)
+
+    before = _try(coarse, trial)
+    needed = recipe.finer_gain * before.planted + _NOISE
+    if needed > 1 and before.known == len(known):
+        log.info("%d patches catch %s, which is enough.", len(coarse.places), _say(before, trial))
+        return coarse
+    fine = network(finer)
+    after = _try(fine, trial)
+    log.info(
+        "%d patches catch %s; %d catch %s.",
+        len(coarse.places),
+        _say(before, trial),
+        len(fine.places),
+        _say(after, trial),
+    )
+    # Known defects can ask for the finer scale but not refuse it, since other kinds may need it.
+    return fine if after.planted >= needed or after.known > before.known else coarse
+
+
+def _distinct(frames: list[Pixels]) -> list[Pixels]:
+    repeats = Repeats()
+    groups = repeats.groups([repeats.add(frame) for frame in frames])
+    return [frames[number] for number in sorted(set(groups))]
+
+
+def _say(caught: _Caught, trial: _Frames) -> str:
+    known = f" and {caught.known} of {len(trial.known)} known ones" if trial.known else ""
+    return f"{caught.planted:.0%} of the small defects planted in a trial{known}"
+
+
+def _try(network: Network, trial: _Frames) -> _Caught:
+    eye, recipe, layout = Eye(network), network.recipe, network.layout
+    frames = [*trial.fitted, *trial.good, *(frame for frame, _ in trial.planted), *trial.known]
+    stream, parts = iter(progress(frames, f"Trying {len(network.places)} patches")), []
+    while batch := list(islice(stream, network.batch_windows)):
+        parts.append(eye.see(np.stack([resize(frame, layout.size) for frame in batch])).patches)
+    fitted, rest = torch.cat(parts).tensor_split([len(trial.fitted)])
+    small = replace(recipe, mean_modes=recipe.mean_modes // 4 + 1, rare_modes=recipe.rare_modes // 3, seed=0)
+    head = scaled_head(fit_modes(fitted.flatten(0, 1), small), torch.zeros(network.dimensions))
+    good, planted, known = head.distances(rest).tensor_split([len(trial.good), 2 * len(trial.good)])
+
+    peaks = F.max_pool2d(planted.view(-1, *network.inspected.shape), 3, 1, 1)
+    ratios = [
+        peak[_cell(network, place)] / clean.max()
+        for peak, clean, (_, places) in zip(peaks, good, trial.planted, strict=True)
+        for place in places
+    ]
+    # A soft count, which a few defects near the line cannot swing.
+    share = float(((torch.stack(ratios).log() - 0.04) / 0.025).sigmoid().mean()) if ratios else 1.0
+    return _Caught(share, int((image_scores(known, recipe) > image_scores(good, recipe).max()).sum()))
+
+
+def _cell(network: Network, place: tuple[float, float]) -> tuple[int, int]:
+    """The row and column of the patch at a place in the frame."""
+    layout, grid = network.layout, network.inspected.shape[::-1]
+    column, row = (
+        min(max(int((share * side - start) / window * cells), 0), cells - 1)
+        for share, side, start, window, cells in zip(
+            place, layout.size, layout.box[:2], layout.window, grid, strict=True
+        )
+    )
+    return row, column
