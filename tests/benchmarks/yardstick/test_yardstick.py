@@ -1,0 +1,103 @@
+"""The yardstick on generated parts, with a test-sized encoder and a stand-in for anomalib."""
+
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from normocc.benchmarks import evaluate, read_set
+from normocc.benchmarks.peers.environment import PeerEnvironment
+from normocc.benchmarks.yardstick import _studies
+from normocc.benchmarks.yardstick._command import main
+from normocc.export import export
+from normocc.runtime import Detector
+from normocc.train import PRESETS, train, weights
+from normocc.train._guarded import features
+from tests.tiny_models import CNN, RECIPES, write_weights
+
+
+@pytest.fixture
+def run(small_parts, tmp_path, monkeypatch, capsys):
+    for name in ("one", "two"):
+        shutil.copytree(small_parts, tmp_path / "sets" / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(PRESETS, "fast", RECIPES["fast"])
+    monkeypatch.setattr(_studies, "train", functools.partial(train, weights=write_weights(CNN, tmp_path)))
+
+    def rows(*options):
+        assert main(["sets", "--preset", "fast", "--backend", "cpu", "--set", "one", *options]) == 0
+        return json.loads(Path("accuracy.json").read_text())["rows"], capsys.readouterr().out
+
+    return rows
+
+
+def test_the_figures_are_the_exported_graphs_and_the_table_their_mean(run, small_parts, tiny_model, tmp_path):
+    rows, table = run("--no-peers")
+    export(tiny_model("fast"), tmp_path / "part.onnx")
+    expected = evaluate(Detector(tmp_path / "part.onnx", "cpu"), read_set(small_parts))
+    seeds = rows["fast"]["sets"]["one"]
+    assert seeds["1024"]["pixel_auroc"] == pytest.approx(expected.pixel_auroc, abs=2e-3)
+    assert seeds["1024"]["recall"] == expected.recall and list(seeds) == ["1024", "1"]
+    assert f"{50 * sum(each['pixel_auroc'] for each in seeds.values()):.1f}" in table
+    assert str(tmp_path) not in Path("accuracy.json").read_text() and rows["fast"]["made"]["cpu"]
+
+
+def test_a_second_trial_encodes_no_image(run, monkeypatch):
+    first, _ = run("--no-peers", "--seed", "1")
+    encoded, encode = [], features.encode
+    monkeypatch.setattr(features, "encode", lambda *given: encoded.append(len(given[1])) or encode(*given))
+    second, _ = run("--no-peers", "--seed", "1")
+    # The picture that names the encoder, and the six frames that export checks.
+    assert sum(encoded) == 7 and second["fast"]["sets"] == first["fast"]["sets"]
+
+
+def test_every_study_gives_shares(run):
+    studies = [f"--study={name}" for name in _studies.STUDIES if name != "headline"]
+    rows, _ = run("--seed", "1", "--second", "two", *studies)
+    figures = {label: row["sets"]["one"]["1"] for label, row in rows.items()}
+    assert len(figures) == 5 and all(
+        each is None or 0 <= each <= 1 for row in figures.values() for each in row.values()
+    )
+    assert figures["fast, repeats"]["dark shots listed"] == 1
+
+
+def test_a_peer_runs_once_until_a_sets_images_change(run, monkeypatch, tmp_path):
+    jobs = []
+
+    def knows_the_answers(_, doing, program, path):
+        jobs.append(json.loads(Path(path).read_text()))
+        scores = [float(Path(each).parent.name != "good") for each in jobs[-1]["test"]]
+        np.savez(
+            Path(path).with_name("outputs.npz"), scores=scores, maps=np.ones((len(scores), 4, 4), np.float32)
+        )
+
+    monkeypatch.setattr(PeerEnvironment, "_run_program", knows_the_answers)
+    monkeypatch.setattr(
+        weights,
+        "pretrained_state",
+        lambda name, given, real=weights.pretrained_state: (
+            real(name, given) if given else weights.create_model(name).state_dict()
+        ),
+    )
+    options = ("--seed", "1", "--peer", "patchcore-r18", "--resume")
+    rows, table = run(*options)
+    assert rows["PatchCore ResNet-18 1%"]["sets"]["one"]["1"] == {
+        "image_auroc": 1,
+        "pixel_auroc": 0.5,
+        "aupro": 0.15,
+    }
+    assert run(*options)[1] == table and len(jobs) == 1 and jobs[0]["good"].endswith("one/train/good")
+    Image.new("RGB", (120, 96)).save(tmp_path / "sets/one/test/good/new.png")
+    run(*options)
+    assert len(jobs) == 2
+
+
+def test_a_wrong_set_or_results_file_is_named(run, capsys):
+    assert main(["sets", "--set", "three"]) == 1 and "Use one of one, two" in capsys.readouterr().err
+    Path("notes.json").write_text("[]")
+    assert main(["sets", "-o", "notes.json"]) == 1 and "not a results file" in capsys.readouterr().err
+    assert Path("notes.json").read_text() == "[]"
