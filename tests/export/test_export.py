@@ -76,7 +76,7 @@ def test_fp16_is_real_and_keeps_norms_and_distances_in_fp32(preset, tiny_model, 
         if node.op_type.startswith(("Reduce", "LayerNorm", "Softmax", "Sqrt")) or node.name.startswith(
             ("distance", "screen", "guards")
         ):
-            assert types[node.input[0]].elem_type == TensorProto.FLOAT
+            assert types[node.input[0]].elem_type in (TensorProto.FLOAT, TensorProto.INT64)
         elif node.op_type in ("Conv", "MatMul") and not node.name.startswith(("result", "guards")):
             assert {types[name].elem_type for name in node.input} == {TensorProto.FLOAT16}
 

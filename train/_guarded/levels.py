@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
-from normocc.train.threshold import _MAD_TO_DEVIATION, pick_threshold
+from normocc.train.threshold import _MAD_TO_DEVIATION, pick_threshold, scores_needed
 
 LEAST_PRODUCT = 5
 """Fewer distinct images than this are never taken for a product."""
@@ -142,6 +142,10 @@ def fit_levels(held_out: HeldOut, least: Tensor) -> Levels:
         pick_threshold(patches, _PATCH_RATE),
         *(margin * pick_threshold(each, _GUARD_RATE) for each in guards),
     ]
+    if 1 < int(held_out.moved.sum()) < scores_needed(_PATCH_RATE):
+        # So few moved frames do not show how high they go, and the others would hide their wider spread.
+        for index, each in enumerate(guards, 1):
+            rest[index] = max(rest[index], margin * pick_threshold(each[held_out.moved], _GUARD_RATE))
     limits = torch.from_numpy(medians + stretches * np.log(rest)).float()
     return Levels(centres, reaches, limits.maximum(least), allowances, ramps)
 
