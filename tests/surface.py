@@ -7,12 +7,16 @@ import ast
 import contextlib
 import inspect
 import json
+import re
+import tempfile
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
 import click
+
+from tests import outputs
 
 FOLDERS = ("runtime", "train", "export", "benchmarks")
 
@@ -109,12 +113,33 @@ def is_program(name, source):
     return bool(find_spec(f"{name}.__main__")) if is_package else '__name__ == "__main__"' in source
 
 
+def main_of(program):
+    """The module that has the `main` of `python -m program`, or of a command that pip installs."""
+    if program.startswith("normocc-"):
+        scripts = (Path(__file__).parents[1] / "pyproject.toml").read_text()
+        return re.search(rf'(?m)^{program} = "(.*):main"', scripts)[1]
+    return program if hasattr(import_module(program), "main") else f"{program}.__main__"
+
+
 def surface():
     found = names()
+    programs = [name for name, source in public_modules() if is_program(name, source)]
+    commands = [module for module in found if "main" in found[module]]
+    commands += [
+        each for each in programs if each not in commands and hasattr(import_module(each), "__path__")
+    ]
+    commands += re.findall(
+        r"(?m)^(normocc-\w+) = ", (Path(__file__).parents[1] / "pyproject.toml").read_text()
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        of_station, routes, registers = outputs.of_station(Path(scratch), outputs.routes())
+        fields = outputs.of_commands(Path(scratch)) | of_station
     return {
         "names": found,
-        "flags": {module: flags(command_of(module)) for module in found if "main" in found[module]},
-        "programs": [name for name, source in public_modules() if is_program(name, source)],
+        "flags": {each: flags(command_of(main_of(each))) for each in commands},
+        "fields": {name: sorted(each) for name, each in fields.items()},
+        "station": {"routes": routes, "registers": registers},
+        "programs": programs,
     }
 
 

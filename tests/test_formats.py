@@ -1,18 +1,28 @@
 """Files written by every released format version still open, and give the scores that they gave."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from safetensors.torch import load_file
 
 from normocc.benchmarks.demo.parts import write_set
 from normocc.export.exporting import export
 from normocc.runtime import Detector, card
-from normocc.train import checkpoint
+from normocc.train import _format, checkpoint
 from normocc.train.training import update
+from tests.fixtures.outputs import graph_outputs, pytorch_outputs
 
 FIXTURES = Path(__file__).with_name("fixtures")
+EVERYTHING = FIXTURES / "format2/everything/part.safetensors"
+CHECKPOINTS = pytest.mark.parametrize(
+    "path",
+    sorted(FIXTURES.glob("format*/**/*.safetensors")),
+    ids=lambda path: str(path.relative_to(FIXTURES)),
+)
 
 
 def fixtures(suffix):
@@ -48,3 +58,53 @@ def test_a_checkpoint_exports_and_updates(path, tmp_path):
     assert_scores_as_before(tmp_path / "part.onnx", path, 1e-3)
     more = write_set(tmp_path, train=4, good=0, defective=0, size=model.frame_size, seed=5) / "train/good"
     assert update(model, more).images > model.images
+
+
+def gives_its_outputs(outputs, path, tolerance=1e-3):
+    """Scores and maps, to within a share of each frame's score."""
+    with np.load(path.with_name(path.name + ".npz")) as stored:
+        scores, maps = stored["scores"], stored["maps"]
+    errors = np.maximum(np.abs(outputs["scores"] - scores), np.abs(outputs["maps"] - maps).max((1, 2)))
+    return bool((errors <= tolerance * scores).all())
+
+
+@fixtures(".onnx")
+def test_a_graph_gives_its_maps(path, tmp_path):
+    assert gives_its_outputs(graph_outputs(path, tmp_path), path, Detector(path, "cpu").card.tolerance)
+
+
+@CHECKPOINTS
+def test_a_checkpoint_gives_its_scores_and_maps_and_is_saved_under_the_same_names(path, tmp_path):
+    model = checkpoint.load_checkpoint(path)
+    assert gives_its_outputs(pytorch_outputs(model, path), path)
+    checkpoint.save_checkpoint(model, tmp_path / "again")
+    stored, again = load_file(path), load_file(tmp_path / "again")
+    assert stored.keys() == again.keys() and all(torch.equal(stored[key], again[key]) for key in stored)
+
+
+def test_one_checkpoint_has_all_that_format_2_can_hold_and_exports(tmp_path):
+    model = checkpoint.load_checkpoint(EVERYTHING)
+    head = model.head
+    assert head.early_exit and "surroundings" in head.guards and model.network.recipe.bands > 1
+    assert len(head.levels.centres) == 2 and head.levels.ramps.any()
+    assert gives_its_outputs(graph_outputs(EVERYTHING, tmp_path), EVERYTHING)
+    head.levels.ramps.zero_()
+    assert not gives_its_outputs(pytorch_outputs(model, EVERYTHING), EVERYTHING)
+
+
+@pytest.mark.parametrize("name", [each for each in vars(_format) if each.isupper()])
+def test_the_stored_outputs_depend_on_each_constant_of_the_format(name, monkeypatch):
+    value = getattr(_format, name)
+    users = [
+        each for key, each in sys.modules.items() if key.startswith("normocc.train") and name in vars(each)
+    ]
+    for module in users:
+        monkeypatch.setattr(module, name, type(value)(value / 2 if value > 0.01 else 10 * value))
+
+    def is_unchanged(path):
+        try:
+            return gives_its_outputs(pytorch_outputs(checkpoint.load_checkpoint(path), path), path)
+        except RuntimeError:  # The stored tensors no longer fit.
+            return False
+
+    assert not all(map(is_unchanged, [EVERYTHING, *FIXTURES.glob("format*/*.safetensors")]))

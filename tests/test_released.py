@@ -14,7 +14,7 @@ from unittest import mock
 import pytest
 
 from normocc.runtime._moved import MOVED
-from tests import surface
+from tests import outputs, surface
 from tests.runtime.samples import python
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +23,7 @@ PACKAGES = [f"normocc.{folder}" for folder in surface.FOLDERS]
 
 
 def released(kind):
-    rows = [row for release in RELEASES for row in release[kind].items()]
+    rows = [row for release in RELEASES for row in release.get(kind, {}).items()]
     return pytest.mark.parametrize(("module", "expected"), rows, ids=[name for name, _ in rows])
 
 
@@ -67,9 +67,10 @@ def test_every_name_and_parameter_is_still_there(module, expected):
 
 @released("flags")
 def test_every_flag_takes_what_it_took(module, expected):
-    now = surface.flags(surface.command_of(module))
+    now = surface.flags(surface.command_of(surface.main_of(module)))
     for name, old in expected.items():
-        assert now[name]["takes"] == old["takes"] and now[name]["required"] <= old["required"], name
+        assert now[name]["takes"] in (old["takes"], old["takes"].replace("one", "many")), name
+        assert now[name]["required"] <= old["required"], name
         assert not now[name]["choices"] or set() < set(old["choices"]) <= set(now[name]["choices"]), name
 
 
@@ -80,6 +81,18 @@ def test_every_program_still_runs(module, tiny_graph, tmp_path):
         word, answer = json.dumps([str(tiny_graph), "cpu", 1, 1, [96, 64], True, str(tmp_path)]), "["
     done = subprocess.run([sys.executable, "-m", module, word], capture_output=True, text=True, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith(answer)
+
+
+def test_every_json_field_route_and_register_is_as_it_was(loopback_only, tmp_path):
+    pytest.importorskip("starlette", reason="the extra `line` is not installed")
+    stations = [each["station"] for each in RELEASES if "station" in each]
+    asked = sorted({route for each in stations for route in each["routes"]})
+    fields, routes, registers = outputs.of_station(tmp_path, asked)
+    fields |= outputs.of_commands(tmp_path)
+    assert routes == asked and all(each["registers"] == registers for each in stations)
+    for release in RELEASES:
+        for name, old in release.get("fields", {}).items():
+            assert not set(old) - fields[name], name
 
 
 def test_an_old_name_gives_the_module_itself():

@@ -13,10 +13,14 @@ from torch import Tensor
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
 from normocc.runtime.imaging.resize import Size
+from normocc.train._guarded.early_exit import EarlyExit
+from normocc.train._guarded.guards import Examples
 from normocc.train._guarded.inspector import Inspector
+from normocc.train._guarded.levels import Levels
 from normocc.train.encoders import build_encoder
 from normocc.train.head import Head
 from normocc.train.layout import Layout
+from normocc.train.modes.closed_form import Modes
 from normocc.train.network import Network
 from normocc.train.recipe import Recipe
 from normocc.train.weights import load_state
@@ -119,7 +123,7 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     encoder.set_window(layout.window)
     load_state(encoder, group("encoder"), "encoder")
     network = Network(recipe, layout, encoder, tensors.get("roi"))
-    head = Inspector.from_tensors(group("head")) if "head.radii" in tensors else Head(**group("head"))
+    head = _head(group("head"))
     if head.weight.shape != (network.dimensions,) * 2 or not all(map(_finite, _tensors(head).values())):
         raise ValueError("the head does not fit the encoder")
     if not 0 < description["threshold"] < math.inf:
@@ -139,7 +143,59 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
 
 
 def _tensors(head: Head) -> dict[str, Tensor]:
-    return head.tensors() if isinstance(head, Inspector) else vars(head)
+    """Each name is written out, here and in `_head`, as it belongs to the format and not to a class."""
+    tensors = {"weight": head.weight, "biases": head.biases, "center": head.center}
+    if not isinstance(head, Inspector):
+        return tensors
+    tensors |= {
+        "radii": head.radii,
+        "threshold": head.threshold,
+        "levels.centres": head.levels.centres,
+        "levels.reaches": head.levels.reaches,
+        "levels.limits": head.levels.limits,
+        "levels.allowances": head.levels.allowances,
+        "levels.ramps": head.levels.ramps,
+    }
+    for name, guard in head.guards.items():
+        tensors |= {
+            f"guards.{name}.weight": guard.weight,
+            f"guards.{name}.points": guard.points,
+            f"guards.{name}.floor": guard.floor,
+            f"guards.{name}.spreads": guard.spreads,
+        }
+    if early_exit := head.early_exit:
+        tensors |= {
+            "early_exit.screen.weight": early_exit.screen.weight,
+            "early_exit.screen.points": early_exit.screen.points,
+            "early_exit.screen.counts": early_exit.screen.counts,
+            "early_exit.code": early_exit.code,
+            "early_exit.context": early_exit.context,
+            "early_exit.moments": early_exit.moments,
+        }
+    return tensors
+
+
+def _head(tensors: dict[str, Tensor]) -> Head:
+    def named(prefix: str, *names: str) -> list[Tensor]:
+        return [tensors[prefix + name] for name in names]
+
+    weight, biases, center = named("", "weight", "biases", "center")
+    if "radii" not in tensors:
+        return Head(weight, biases, center)
+    guards = {
+        name: Examples(*named(f"guards.{name}.", "weight", "points", "floor", "spreads"))
+        for name in ("whole", "layout", "colour", "surroundings")
+        # Only a model with a box has surroundings.
+        if name != "surroundings" or "guards.surroundings.weight" in tensors
+    }
+    levels = Levels(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
+    early_exit = None
+    if "early_exit.code" in tensors:
+        screen = Modes(*named("early_exit.screen.", "weight", "points", "counts"))
+        early_exit = EarlyExit(screen, *named("early_exit.", "code", "context", "moments"))
+    return Inspector(
+        weight, biases, center, tensors["radii"], guards, levels, early_exit, tensors["threshold"]
+    )
 
 
 def _finite(values: Tensor) -> bool:

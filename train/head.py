@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from normocc.train._format import SQUARE_FLOOR
 from normocc.train.recipe import Recipe
 
-SQUARE_FLOOR = 1e-3
-"""Added under the root when there are several modes, whose usual distance is 1. A patch that is itself
-a mode would otherwise sit where the root magnifies rounding without bound."""
 _ROWS = 1024  # Points a step: their products with every mode then stay in the cache.
 
 

@@ -11,13 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.runtime.errors import BackendError
+from normocc.train._format import BLANK
 from normocc.train.encoders import Encoder, concatenate
 from normocc.train.head import Head, image_scores
 from normocc.train.layout import Layout
 from normocc.train.recipe import Recipe
-
-BLANK = 128
-"""The grey that replaces pixels outside the region of interest."""
 
 
 @dataclass(frozen=True)

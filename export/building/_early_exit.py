@@ -9,8 +9,8 @@ from torch import Tensor
 from normocc.export.building.builder import Builder
 from normocc.export.building.distances import add_nearest_mode
 from normocc.export.building.transformer import _add_blocks, _add_early, _norm, _sum
+from normocc.train._format import LEAST_FADE
 from normocc.train._guarded.early_exit import (
-    LEAST_FADE,
     UNUSED,
     EarlyExit,
     deep_count,

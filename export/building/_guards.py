@@ -3,7 +3,8 @@
 import torch
 
 from normocc.export.building.builder import Builder
-from normocc.train._guarded.features import DARK, Eye
+from normocc.train._format import DARK
+from normocc.train._guarded.features import Eye
 from normocc.train._guarded.guards import Examples
 
 _SIGNS = torch.tensor([1.0, -1.0]).view(1, 2, 1, 1)

@@ -10,9 +10,9 @@ from normocc.export.building._guards import add_guard, add_pixel_features
 from normocc.export.building._patches import Patches, add_patches, deep_patches
 from normocc.export.building.builder import Builder
 from normocc.runtime.backends._engine_graph import THRESHOLD
+from normocc.train._format import FADE, GROSS, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
 from normocc.train._guarded.features import Eye
-from normocc.train._guarded.guards import FADE, GROSS, PLATEAU
-from normocc.train._guarded.inspector import LAYOUT_FADE, YIELD, Inspector, frame_matrices
+from normocc.train._guarded.inspector import Inspector, frame_matrices
 from normocc.train._guarded.levels import Levels
 from normocc.train.head import rank_weights
 from normocc.train.network import Network
@@ -106,7 +106,7 @@ def _add_layout_cells(graph: Builder, logs: str, patch_score: str, eye: Eye, thr
         "Exp", graph.op("Min", graph.op("Mul", logs, LAYOUT_FADE), graph.op("Mul", logs, PLATEAU))
     )
     over = graph.op("Relu", graph.op("Sub", patch_score, threshold))
-    sunk = graph.op("Min", over, graph.op("Mul", threshold, YIELD))
+    sunk = graph.op("Min", over, graph.op("Mul", threshold, LAYOUT_YIELD))
     return graph.op("Mul", shape, graph.op("Sub", threshold, sunk))
 
 

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from normocc.train._format import FULL_WEIGHT, LEAST_FADE
 from normocc.train.encoders import TransformerEncoder
 from normocc.train.head import Head
 from normocc.train.modes.closed_form import Modes, fit_modes
@@ -18,8 +19,6 @@ from normocc.train.network import Network
 
 MAX_TOP_K = 3839
 """TensorRT sorts no more."""
-LEAST_FADE = 0.02
-"""Patches fade in over at least this share of the priority at the cut."""
 UNUSED = -1e4
 """Added to the priority of a patch that is not inspected."""
 _SCREEN_MODES, _SCREEN_KEPT, _SCREEN_SAMPLE, _PATCHES_A_MODE = 256, 192, 24_000, 32
@@ -38,7 +37,7 @@ def deep_count(network: Network) -> int:
 
 def full_count(count: int) -> int:
     """How many of `count` deep patches have their whole weight; the rest fade out toward the cut."""
-    return round(0.75 * count)
+    return round(FULL_WEIGHT * count)
 
 
 def used_cells(network: Network) -> Tensor:

@@ -10,13 +10,10 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from normocc.train._format import DARK, REGIONS
 from normocc.train._guarded.early_exit import deep_count
 from normocc.train.encoders import TransformerEncoder, concatenate
 from normocc.train.network import Network
-
-DARK = 24.0
-"""Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
-_REGIONS = 7
 
 
 class Encoded(NamedTuple):
@@ -130,6 +127,6 @@ class Eye:
 
 def _overlaps(cells: int) -> Tensor:
     """[regions, cells]: how much of each cell lies in each region, along one axis."""
-    starts = torch.arange(_REGIONS)[:, None] * cells / (_REGIONS + 1)
-    stops, edges = starts + 2 * cells / (_REGIONS + 1), torch.arange(cells)
+    starts = torch.arange(REGIONS)[:, None] * cells / (REGIONS + 1)
+    stops, edges = starts + 2 * cells / (REGIONS + 1), torch.arange(cells)
     return (stops.minimum(edges + 1) - starts.maximum(edges)).clamp(min=0)

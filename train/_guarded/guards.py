@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-FADE, PLATEAU, GROSS = 4.0, 0.02, 3.0
-"""The shape of `alarm`."""
+from normocc.train._format import FADE, GROSS, PLATEAU
+
 _MAX_PAIRED, _PAIRED_SHARE = 128, 0.9
 
 

@@ -9,18 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from normocc.train._format import LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
 from normocc.train._guarded.early_exit import EarlyExit, Picks
 from normocc.train._guarded.features import Eye, Seen
-from normocc.train._guarded.guards import GUARDS, PLATEAU, Examples, alarm
+from normocc.train._guarded.guards import Examples, alarm
 from normocc.train._guarded.levels import Levels
 from normocc.train._guarded.patches import ScaledHead
 from normocc.train.head import image_scores
-from normocc.train.modes.closed_form import Modes
 from normocc.train.network import Network
-
-LAYOUT_FADE, YIELD = 0.75, 0.06
-"""The layout's map fades with the first as its power. It is coarse, so once the patches reject a frame it
-sinks by up to the second, to just under the threshold, and leaves the regions to them."""
 
 
 class Queries(NamedTuple):
@@ -98,7 +94,7 @@ class Inspector(ScaledHead):
         heat = {name: threshold * alarm(each) for name, each in logs.items()}
         cells = self._patch_cells(eye, queries, deep) / limits[:, :1].exp()
         layout = (logs["layout"].exp() @ eye.from_regions + 1e-6).log()
-        height = threshold - (checks[:, :1] - threshold).clamp(0, YIELD * threshold)
+        height = threshold - (checks[:, :1] - threshold).clamp(0, LAYOUT_YIELD * threshold)
         inside = network.maps(cells.maximum(height * (LAYOUT_FADE * layout).minimum(PLATEAU * layout).exp()))
         return checks, inside.maximum(_pixel_maps(eye, heat))
 
@@ -112,26 +108,6 @@ class Inspector(ScaledHead):
         )
         rough = (gain * rough).minimum(deep.amax(1, keepdim=True))
         return rough.scatter(1, cells, deep + (1 - queries.weights) * rough.gather(1, cells))[:, eye.chosen]
-
-    def tensors(self) -> dict[str, Tensor]:
-        """Everything, under flat names."""
-        return _flat(self)
-
-    @classmethod
-    def from_tensors(cls, tensors: dict[str, Tensor]) -> "Inspector":
-        def under(prefix: str) -> dict[str, Tensor]:
-            named = {
-                key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)
-            }
-            return {key: value for key, value in named.items() if "." not in key}
-
-        leaving = under("early_exit.")
-        return cls(
-            **under(""),
-            guards={name: Examples(**own) for name in GUARDS if (own := under(f"guards.{name}."))},
-            levels=Levels(**under("levels.")),
-            early_exit=EarlyExit(Modes(**under("early_exit.screen.")), **leaving) if leaving else None,
-        )
 
 
 def frame_matrices(eye: Eye) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
@@ -150,12 +126,3 @@ def _pixel_maps(eye: Eye, heat: dict[str, Tensor]) -> Tensor:
     down, across = map(torch.from_numpy, frame_matrices(eye))
     maps = down @ cells.view(-1, *eye.outside.shape) @ across.T
     return maps if eye.network.roi is None else maps * eye.network.roi
-
-
-def _flat(value: object, name: str = "") -> dict[str, Tensor]:
-    if value is None or isinstance(value, Tensor):
-        return {} if value is None else {name[:-1]: value}
-    parts = value if isinstance(value, dict) else vars(value)
-    return {
-        key: each for part, inner in parts.items() for key, each in _flat(inner, f"{name}{part}.").items()
-    }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
+from normocc.train._format import SHARPNESS
 from normocc.train.threshold import _MAD_TO_DEVIATION, pick_threshold, scores_needed
 
 LEAST_PRODUCT = 5
@@ -20,7 +21,6 @@ _SHARED_WEIGHT = 8
 _PATCH_RATE, _GUARD_RATE = 0.02, 0.005
 _BERTH = 1.15
 """Each guard adds its false alarms to those that were asked for, and what it looks for is not subtle."""
-_SHARPNESS = 10.0
 _LEAST_RISE = 0.08
 """A rig is steady if moving a frame raises its unrest so much."""
 _RAMP = (0.4, 0.9)
@@ -65,7 +65,7 @@ class Levels:
     def sharpness(self) -> float:
         """A frame halfway between the two closest products is judged by both; any other, by one."""
         gaps = torch.pdist(self.centres)
-        return _SHARPNESS / max(float(gaps.min()) ** 2, 1e-6) if len(gaps) else 0.0
+        return SHARPNESS / max(float(gaps.min()) ** 2, 1e-6) if len(gaps) else 0.0
 
     def limits_for(self, looks: Tensor, unrest: Tensor) -> Tensor:
         """[N,D] and [N] to [N,C]."""

@@ -1,0 +1,37 @@
+"""The numbers that a checkpoint's scores and maps depend on, but that it does not store.
+
+They are part of formats 1 and 2. A file that was fitted with these values would score differently with
+others, so a new value needs a new format version, and these must stay for the old files.
+`tests/test_formats.py` fails if one of them changes.
+"""
+
+BLANK = 128
+"""The grey that replaces pixels outside the region of interest."""
+SQUARE_FLOOR = 1e-3
+"""Added under the root when there are several modes, whose usual distance is 1. A patch that is itself
+a mode would otherwise sit where the root magnifies rounding without bound."""
+
+FADE = 4.0
+"""Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect."""
+PLATEAU = 0.02
+"""Past its limit, it rises with only this power, as a changed scene should not outrank a real defect."""
+GROSS = 3.0
+"""From this many times its limit, it rises in proportion, so that an empty frame scores high."""
+DARK = 24.0
+"""Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
+REGIONS = 7
+"""The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
+LAYOUT_FADE = 0.75
+"""The power with which the layout guard's map falls under its limit."""
+LAYOUT_YIELD = 0.06
+"""That map is coarse, so once the patches reject a frame it sinks by up to this share of the threshold, to
+just under it, and leaves the regions to them."""
+
+SHARPNESS = 10.0
+"""In units of the squared gap between the two closest products: how fast a frame's limits become those of
+the nearer one."""
+
+FULL_WEIGHT = 0.75
+"""The share of the patches that go on past the early exit with their whole weight. The rest fade out."""
+LEAST_FADE = 0.02
+"""They fade over at least this share of the priority at the cut, so that rounding there changes little."""
