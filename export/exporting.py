@@ -42,6 +42,7 @@ log = logging.getLogger("normocc")
 
 # How far the graph may be from PyTorch at export, and a backend from the references afterwards.
 _TOLERANCES = {"fp32": (0.001, 0.005), "fp16": (0.01, 0.02), "int8": (0.05, 0.10), "int8+fp16": (0.05, 0.10)}
+_FLAT = ("black", "white")
 MAX_FRAME_PIXELS = 64_000_000
 _NOISE_FRAMES, _LEAST_SCORES = 12, 15
 _BATCH_WINDOWS, _BATCH_BYTES = 8, 384_000_000
@@ -53,8 +54,8 @@ class _Probes(NamedTuple):
     names: list[str]
     frames: list[NDArray[np.uint8]]
     expected: Outputs
-    is_shrunk: bool
-    """Whether the real frame was reduced to fit the card."""
+    sharp: list[str]
+    """The real frames that were not reduced to fit the card, which blurs them."""
 
 
 class _Checked(NamedTuple):
@@ -98,8 +99,8 @@ def export(
     map_size = network.layout.size if small_map and size != network.layout.size else None
     named = check_frames(model)
     frames = [resize(each, size) for each in named.values()]
-    is_shrunk = named["real"].shape != model.samples[0].shape
-    probes = _Probes(list(named), frames, pytorch_outputs(model, frames, map_size), is_shrunk)
+    sharp = [name for name, each in named.items() if "real" in name and each.shape == model.samples[0].shape]
+    probes = _Probes(list(named), frames, pytorch_outputs(model, frames, map_size), sharp)
 
     full = build_graph(model, frame, small_map=True) if map_size else build_graph(model, frame)
     if calibration is None:
@@ -176,17 +177,10 @@ def _in_float(model: Model, full: onnx.ModelProto, probes: _Probes, precision: s
         graph = to_half(full)
     onnx.checker.check_model(graph)
     got = Outputs(*run_graph(open_graph(graph), probes.frames))
-    expected = probes.expected
-    references: Sequence[str] = IN_CARD
-    if isinstance(model.head, Inspector) and model.head.early_exit:
-        # On a flat frame all patches tie, so rounding decides which go on. Only its score is a fair test.
-        is_flat = np.isin(probes.names, IN_CARD[2:])[:, None, None]
-        got, references = (
-            got._replace(maps=np.where(is_flat & np.isfinite(got.maps), expected.maps, got.maps)),
-            IN_CARD[:2],
-        )
-    _announce(compare(got, expected, probes.names, model.threshold, _TOLERANCES[precision][0]))
-    return _Checked(graph, model.threshold, expected, references)
+    # On a flat frame all patches tie, so rounding decides which go on past an early exit.
+    tied = _FLAT if isinstance(model.head, Inspector) and model.head.early_exit else ()
+    _announce(compare(got, probes.expected, probes.names, model.threshold, _TOLERANCES[precision][0], tied))
+    return _Checked(graph, model.threshold, probes.expected, [each for each in IN_CARD if each not in tied])
 
 
 def _in_int8(
@@ -208,10 +202,8 @@ def _in_int8(
     onnx.checker.check_model(graph)
     session = open_graph(graph)
     got = Outputs(*run_graph(session, probes.frames))
-    names = list(probes.names)
-    if probes.is_shrunk:
-        names[names.index("real")] = "shrunk"  # Blurred, so outside the calibrated ranges as noise is.
-    _announce(compare_quantised(got, probes.expected, names, model.threshold, _TOLERANCES["int8"][0]))
+    tolerance = _TOLERANCES["int8"][0]
+    _announce(compare_quantised(got, probes.expected, probes.names, model.threshold, tolerance, probes.sharp))
     ratio = threshold_ratio(
         *(run_graph(each, progress(moved, "Calibrating"))[0] for each in (open_graph(full), session))
     )
@@ -221,7 +213,7 @@ def _in_int8(
         graph = with_constants_of(_with_threshold(model, threshold), graph, size)
         got = Outputs(*run_graph(open_graph(graph), probes.frames))
     # On a flat frame, INT8 kernels round one way everywhere, so runtimes differ too much for a reference.
-    return _Checked(graph, threshold, got, IN_CARD[:2])
+    return _Checked(graph, threshold, got, [each for each in IN_CARD if each not in _FLAT])
 
 
 def _announce(error: float) -> None:

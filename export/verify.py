@@ -1,6 +1,6 @@
 """Comparing a graph with the PyTorch model, and recording references for the runtime to check."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +36,15 @@ def check_frames(model: Model) -> dict[str, NDArray[np.uint8]]:
     shrink = min(1.0, (_REFERENCE_PIXELS / (width * height)) ** 0.5)
     small = (max(1, round(width * shrink)), max(1, round(height * shrink)))
     generator = np.random.default_rng(0)
+    real = displace(model.samples[0].numpy(), model)
     return {
-        "real": resize(displace(model.samples[0].numpy(), model), small),
+        "real": resize(real, small),
         "black": np.zeros((1, 1, 3), np.uint8),
         "white": np.full((1, 1, 3), 255, np.uint8),
         "coarse noise": generator.integers(0, 256, (64, 64, 3), np.uint8),
         "noise": generator.integers(0, 256, (height, width, 3), np.uint8),
         "second real": displace(model.samples[-1].numpy(), model),
-    }
+    } | ({"full-size real": real} if shrink < 1 else {})
 
 
 def pytorch_outputs(
@@ -58,27 +59,42 @@ def pytorch_outputs(
 
 
 def compare(
-    got: Outputs, expected: Outputs, names: Sequence[str], threshold: float, tolerance: float
+    got: Outputs,
+    expected: Outputs,
+    names: Sequence[str],
+    threshold: float,
+    tolerance: float,
+    by_score_alone: Collection[str] = (),
 ) -> float:
-    """The worst difference in a score or a map's pixel, relative to the score or a larger threshold."""
-    differences = np.maximum(
-        np.abs(got.scores - expected.scores), np.abs(got.maps - expected.maps).max((1, 2))
-    )
+    """The worst difference in a score or a map's pixel, relative to the score or a larger threshold.
+
+    The maps of the frames named in `by_score_alone` need only be finite.
+    """
+    in_maps = np.abs(got.maps - expected.maps).max((1, 2))
+    in_maps[np.isin(names, list(by_score_alone)) & np.isfinite(in_maps)] = 0
+    differences = np.maximum(np.abs(got.scores - expected.scores), in_maps)
     errors = np.nan_to_num(differences / np.maximum(expected.scores, threshold), nan=np.inf, posinf=np.inf)
     return _refuse_past(errors, names, tolerance)
 
 
 def compare_quantised(
-    got: Outputs, expected: Outputs, names: Sequence[str], threshold: float, tolerance: float
+    got: Outputs,
+    expected: Outputs,
+    names: Sequence[str],
+    threshold: float,
+    tolerance: float,
+    calibrated: Collection[str] | None = None,
 ) -> float:
     """The same for INT8, by score alone.
 
-    Black, white and noise lie outside the calibrated ranges, so they need only stay finite,
-    and rejected if they clearly were.
+    `calibrated` names the frames that are like those of the calibration; by default, the real ones. Black,
+    white and noise lie outside its ranges, so they need only stay finite, and rejected if they clearly were.
     """
     errors = np.abs(got.scores - expected.scores) / np.maximum(expected.scores, threshold)
-    synthetic = np.array(["real" not in name for name in names])
-    errors[synthetic & ((got.scores > threshold) | (expected.scores < 1.25 * threshold))] = 0
+    is_outside = np.array(
+        ["real" not in name if calibrated is None else name not in calibrated for name in names]
+    )
+    errors[is_outside & ((got.scores > threshold) | (expected.scores < 1.25 * threshold))] = 0
     errors[~np.isfinite(got.scores + got.maps.sum((1, 2)))] = np.inf
     return _refuse_past(errors, names, tolerance)
 

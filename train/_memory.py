@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -28,6 +29,15 @@ def new_to(model: Model, images: GoodImages, keep_suspects: bool) -> GoodImages:
     return replace(
         images, paths=[path for path, mark in marks.items() if mark not in learnt and mark not in kept_out]
     )
+
+
+def was_kept_out(model: Model, images: GoodImages, path: Path) -> bool:
+    """Whether one of `images` is a suspect of any training of the model, under whatever path it had then."""
+    if _KEPT_OUT in model.state:
+        return images._mark(path) in _marks(model, _KEPT_OUT)
+    # A checkpoint with no record of its files has only the paths, of which the part within the folder lasts.
+    inner = path.relative_to(images.folder).parts if path.is_relative_to(images.folder) else (path.name,)
+    return any(Path(each).parts[-len(inner) :] == inner for each in model.suspects)
 
 
 def remembering(model: Model, images: GoodImages, old: Model | None) -> Model:

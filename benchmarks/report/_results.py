@@ -14,12 +14,26 @@ from normocc.runtime import NormoccError
 from normocc.runtime._conditions import machine_conditions
 from normocc.runtime._installs import installed
 from normocc.runtime._options import Suffixed
-from normocc.runtime.files import write_file
+from normocc.runtime.files import check_output, write_file
 
 _NO_BEARING = ("output", "cache", "work", "json")
 
+
+def _check_results_file(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
+    """Before the run, whose figures would otherwise be lost."""
+    if path:
+        check_output(path)
+        read_results(path)
+    return path
+
+
 results_option = click.option(
-    "-o", "--output", type=Suffixed(".json"), metavar="FILE.json", help="add the figures to this file"
+    "-o",
+    "--output",
+    type=Suffixed(".json"),
+    metavar="FILE.json",
+    callback=_check_results_file,
+    help="add the figures to this file",
 )
 
 

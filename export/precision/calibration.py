@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from normocc.runtime.files import PathLike
 from normocc.runtime.imaging.resize import Size
+from normocc.train._memory import was_kept_out
 from normocc.train.checkpoint import Model
 from normocc.train.data import open_good_images, warn_of_shapes
 
@@ -18,7 +19,7 @@ def read_calibration(folder: PathLike, model: Model, size: Size) -> list[NDArray
     images = open_good_images(folder, least=1)
     warn_of_shapes([folder], [images.frame_size], model.frame_size)
     recipe = model.network.recipe
-    paths = [path for path in images.shuffled(recipe.seed) if str(path) not in model.suspects]
+    paths = [path for path in images.shuffled(recipe.seed) if not was_kept_out(model, images, path)]
     count = max(4, _WINDOWS // model.network.layout.windows)
     frames = [pixels for _, pixels in islice(images.read(paths, size, recipe.depth), count)]
     images.require(len(frames), 1)

@@ -1,4 +1,6 @@
 import dataclasses
+import shutil
+from contextlib import nullcontext
 from importlib.util import find_spec
 
 import numpy as np
@@ -8,10 +10,11 @@ import torch
 from onnx import TensorProto
 from PIL import Image
 
-from normocc.export import exporting
+from normocc.export import exporting, verify
 from normocc.export.building.builder import tensor_types
 from normocc.export.command import main
 from normocc.export.exporting import export
+from normocc.export.precision.calibration import read_calibration
 from normocc.export.precision.rounding import round_weights
 from normocc.export.verify import Outputs, compare_quantised
 from normocc.runtime import Detector, NormoccError
@@ -172,15 +175,37 @@ def test_the_real_reference_frame_is_not_blurred_for_a_part_in_a_box(small_parts
     assert export(model, tmp_path / "part.onnx").references[0].size == model.network.layout.size
 
 
-@pytest.mark.parametrize(("pixels", "name"), [(10**6, "real"), (1000, "shrunk")])
-def test_int8_is_not_held_to_a_frame_that_was_shrunk(
-    pixels, name, tiny_model, calibration, tmp_path, monkeypatch
-):
-    judged = []
+@pytest.mark.parametrize(("pixels", "first"), [(10**6, "real"), (1000, "full-size real")])
+def test_int8_is_held_to_two_sharp_real_frames(pixels, first, tiny_model, calibration, tmp_path, monkeypatch):
+    held = []
     monkeypatch.setattr("normocc.export.verify._REFERENCE_PIXELS", pixels)
-    monkeypatch.setattr(exporting, "compare_quantised", lambda *given: judged.extend(given[2]) or 0)
+    monkeypatch.setattr(exporting, "compare_quantised", lambda *given: held.extend(given[-1]) or 0)
     export(tiny_model("fast"), tmp_path / "part.onnx", "int8", calibration=calibration)
-    assert judged[0] == name and "second real" in judged
+    assert set(held) == {first, "second real"}
+
+
+@pytest.mark.parametrize(
+    ("score", "heat", "by_score_alone", "holds"),
+    [(1, 2, (), False), (1, 2, ["black"], True), (2, 1, ["black"], False), (1, np.nan, ["black"], False)],
+)
+def test_a_frame_that_is_held_by_its_score_alone_still_needs_a_finite_map(score, heat, by_score_alone, holds):
+    got, expected = (Outputs(np.float32([a]), np.float32([[[b]]])) for a, b in ((score, heat), (1, 1)))
+    with nullcontext() if holds else pytest.raises(NormoccError, match="On the black frame"):
+        assert verify.compare(got, expected, ["black"], 1.0, 0.01, by_score_alone) == 0
+
+
+def test_int8_is_not_calibrated_on_a_suspect_whatever_its_folder_is_called(tiny_model, small_parts, tmp_path):
+    good = shutil.copytree(small_parts / "train/good", tmp_path / "good")
+    Image.new("RGB", (120, 96), "red").save(good / "red.png")
+    model = train_tiny("fast", good, tmp_path)
+    assert str(good / "red.png") in model.suspects
+    frames = read_calibration(good.rename(tmp_path / "elsewhere"), model, (120, 96))
+    assert len(frames) == 13 - len(model.suspects) and all(each[..., 1].any() for each in frames)
+
+    # A checkpoint of format 1 knows its suspects only by their paths.
+    (tmp_path / "link").symlink_to("elsewhere")
+    older = dataclasses.replace(model, state={}, suspects={"photos/good/red.png": 9.0})
+    assert all(each[..., 1].any() for each in read_calibration(tmp_path / "link", older, (120, 96)))
 
 
 def test_a_graph_that_differs_from_pytorch_is_not_written(tiny_model, tmp_path, monkeypatch):

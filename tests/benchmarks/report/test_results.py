@@ -1,6 +1,7 @@
 import json
 
 import click
+import pytest
 
 from normocc.benchmarks.report._results import add_results, results_option
 from normocc.runtime._command import command, run
@@ -13,6 +14,7 @@ from normocc.runtime._options import SIZE
 @click.option("--seconds", default=3)
 @results_option
 def measure(arguments):
+    print("Measured.")
     add_results(arguments.output, arguments.seconds)
     return 0
 
@@ -39,3 +41,12 @@ def test_another_file_is_left_as_it_is(tmp_path, capsys):
     assert (
         "not a results file" in capsys.readouterr().err and (tmp_path / "mine.json").read_text() == '{"a": 1}'
     )
+
+
+@pytest.mark.parametrize("name", ["mine.json", "folder.json", "mine.json/inside.json"])
+def test_a_file_that_cannot_take_the_results_is_refused_before_the_run(name, tmp_path, capsys):
+    (tmp_path / "mine.json").write_text("[]")
+    (tmp_path / "folder.json").mkdir()
+    assert run(measure, ["-o", str(tmp_path / name)]) == 1
+    said = capsys.readouterr()
+    assert name in said.err and not said.out
