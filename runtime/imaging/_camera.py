@@ -28,7 +28,17 @@ _BAYER = {
     "bg": cv2.COLOR_BayerRG2RGB,
 }
 _VIDEO = {"yuyv": cv2.COLOR_YUV2RGB_YUY2, "uyvy": cv2.COLOR_YUV2RGB_UYVY, "nv12": cv2.COLOR_YUV2RGB_NV12}
-_DEPTHS = [(8, ""), (10, ""), (12, ""), (14, ""), (16, ""), (10, "p"), (12, "p"), (12, "packed")]
+_DEPTHS = [
+    (8, ""),
+    (10, ""),
+    (12, ""),
+    (14, ""),
+    (16, ""),
+    (10, "p"),
+    (12, "p"),
+    (12, "packed"),
+    (10, "packed"),
+]
 _GENICAM_YUV = {
     "yuyv": ("yuv4228", "ycbcr4228", "yuv422yuyvpacked"),
     "uyvy": ("yuv4228uyvy", "ycbcr4228cbycry", "yuv422packed"),
@@ -67,6 +77,11 @@ def is_mosaic(form: Format) -> bool:
     return form.layout in _BAYER
 
 
+def _group(form: Format) -> tuple[int, int]:
+    """The fewest whole bytes of a packed format, and the pixels that they hold."""
+    return (5, 4) if (form.bits, form.packing) == (10, "p") else (3, 2)
+
+
 def frame_size(array: NDArray[Any], form: Format, name: str) -> tuple[int, int]:
     """Width and height of the picture in a mono, Bayer or YUV array, which must have that format's shape."""
     height, width = array.shape[:2]
@@ -81,7 +96,7 @@ def frame_size(array: NDArray[Any], form: Format, name: str) -> tuple[int, int]:
         )
         height = height // 3 * 2
     elif form.packing and is_bytes:
-        group, pixels = (5, 4) if form.bits == 10 else (3, 2)
+        group, pixels = _group(form)
         fits, need = is_plane and width % group == 0, f"uint8 rows of a multiple of {group} bytes"
         width = width // group * pixels
     else:
@@ -104,9 +119,11 @@ def unpack(array: NDArray[Any], form: Format) -> NDArray[Any]:
     """Packed rows uint8 [H,B] to samples uint16 [H,W]. Any other array is returned as it is."""
     if not form.packing or array.itemsize != 1:
         return array
-    parts = array.reshape(len(array), -1, 5 if form.bits == 10 else 3).astype(np.uint16).transpose(2, 0, 1)
+    parts = array.reshape(len(array), -1, _group(form)[0]).astype(np.uint16).transpose(2, 0, 1)
     if form.packing == "packed":
-        samples = [parts[0] << 4 | parts[1] & 15, parts[2] << 4 | parts[1] >> 4]
+        # The outer bytes hold the high bits, and each half of the middle one starts with the low bits.
+        low, mask = (2, 3) if form.bits == 10 else (4, 15)
+        samples = [parts[0] << low | parts[1] & mask, parts[2] << low | parts[1] >> 4 & mask]
     else:
         step, top = (2, 1023) if form.bits == 10 else (4, 4095)
         samples = [(parts[at] | parts[at + 1] << 8) >> step * at & top for at in range(len(parts) - 1)]

@@ -25,5 +25,9 @@ def marked_png(picture: NDArray[np.uint8]) -> bytes:
 def is_ours(path: Path) -> bool:
     """Whether a file has that mark, under any name."""
     with suppress(OSError), open(path if path.is_file() else os.devnull, "rb") as file:
-        return file.read(_AFTER_HEADER + len(_CHUNK)).endswith(_CHUNK)
+        return has_our_mark(file.read(_AFTER_HEADER + len(_CHUNK)))
     return False
+
+
+def has_our_mark(content: bytes) -> bool:
+    return content.startswith(_CHUNK, _AFTER_HEADER)

@@ -1,5 +1,6 @@
 """Each frame of a stream of pictures, of a file with pages, or of a video."""
 
+import io
 import os
 from collections.abc import Generator, Iterator
 from typing import BinaryIO
@@ -19,23 +20,36 @@ from normocc.runtime.imaging.images import _pixels_of
 Outcome = NDArray[np.uint8] | ImageError
 
 
-def read_frames(path: PathLike, depth: Depth) -> Generator[Outcome, None, None]:
-    """Each frame as `read_image` gives it, or its error. An error of the whole file is raised."""
-    with _explained(path), open(path, "rb") as file:
+def read_frames(path: PathLike, depth: Depth, content: bytes | None = None) -> Generator[Outcome, None, None]:
+    """Each frame as `read_image` gives it, or its error. An error of the whole file is raised.
+
+    Pictures come from `content` if it is given, whatever has become of the file since.
+    """
+    with _explained(path, content), _open(path, content) as file:
         if kind := _video_kind(file):
             _refuse_8_bits(depth, str(path))
             yield from _video(path, is_counted=kind in ("AVI", "MP4"))
         else:
             for span in list(frame_spans(file)):
-                yield from _picture(file, span, path, depth)
+                yield from _picture(file, span, path, depth, content)
 
 
-def _picture(file: BinaryIO, span: Span, path: PathLike, depth: Depth) -> Iterator[Outcome]:
+def _open(path: PathLike, content: bytes | None) -> BinaryIO:
+    if content is None:
+        return open(path, "rb")
+    held = io.BytesIO(content)
+    held.name = path
+    return held
+
+
+def _picture(
+    file: BinaryIO, span: Span, path: PathLike, depth: Depth, content: bytes | None
+) -> Iterator[Outcome]:
     try:
-        with _explained(path), _open_picture(window(file, span), path) as image:
+        with _explained(path, content), _open_picture(window(file, span), path) as image:
             for page in list(_pages(image, path)):
                 try:
-                    with _explained(path):
+                    with _explained(path, content):
                         image.seek(page)
                         _refuse_unusual(image, path)
                         pixels = _pixels_of(image, depth, str(path))

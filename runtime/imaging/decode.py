@@ -81,8 +81,9 @@ def _video_kind(file: BinaryIO) -> str | None:
 
 
 @contextmanager
-def _explained(path: PathLike) -> Iterator[None]:
-    if not os.path.isfile(path):
+def _explained(path: PathLike, content: bytes | None = None) -> Iterator[None]:
+    """With the file's `content`, it need no longer be there."""
+    if content is None and not os.path.isfile(path):
         cause = "is not a file" if os.path.exists(path) else "no such file"
         raise ImageError(f"{path}: {cause}. Check the path.")
     try:
@@ -93,16 +94,18 @@ def _explained(path: PathLike) -> Iterator[None]:
     except Image.DecompressionBombError as error:
         raise ImageError(f"{path}: is past the limit of {MAX_PIXELS:,} pixels. Crop or reduce it.") from error
     except UnidentifiedImageError as error:
-        raise ImageError(f"{path}: {_why_unknown(path)}") from error
+        raise ImageError(f"{path}: {_why_unknown(path, content)}") from error
     except PermissionError as error:
         raise ImageError(f"{path}: permission denied. Make the file readable.") from error
     except Exception as error:  # Decoders raise many types on damaged data.
         raise ImageError(f"{path}: is truncated or damaged ({error}). Save or copy it again.") from error
 
 
-def _why_unknown(path: PathLike) -> str:
-    with open(path, "rb") as file:
-        start = file.read(4)
+def _why_unknown(path: PathLike, content: bytes | None) -> str:
+    if content is None:
+        with open(path, "rb") as file:
+            content = file.read(4)
+    start = content[:4]
     if not start:
         return "is empty. Save or copy it again."
     if start in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):

@@ -16,7 +16,8 @@ def mosaic(rgb, pattern):
 def packed(samples, bits, packing):
     if packing == "packed":
         first, second = samples[:, ::2], samples[:, 1::2]
-        triples = np.dstack([first >> 4, (second & 15) << 4 | first & 15, second >> 4])
+        step = 2 ** (bits - 8)
+        triples = np.dstack([first // step, 16 * (second % step) + first % step, second // step])
         return triples.astype(np.uint8).reshape(len(samples), -1)
     stream = (samples[:, :, None] >> np.arange(bits) & 1).reshape(len(samples), -1)
     return np.packbits(stream, axis=1, bitorder="little")

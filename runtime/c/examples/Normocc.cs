@@ -10,7 +10,8 @@ namespace Normocc
     public enum PixelFormat
     {
         Mono8 = 1, Mono10, Mono12, Mono14, Mono16, Rgb, Bgr, Rgba, Bgra, Mono10p, Mono12p, Mono12Packed,
-        Yuyv, Uyvy, Nv12, YuyvFull, UyvyFull, Nv12Full, BayerRG8 = 32, BayerGR8, BayerGB8, BayerBG8,
+        Yuyv, Uyvy, Nv12, YuyvFull, UyvyFull, Nv12Full, Mono10Packed,
+        BayerRG8 = 32, BayerGR8, BayerGB8, BayerBG8,
     }
 
     [StructLayout(LayoutKind.Sequential)]

@@ -99,6 +99,7 @@ enum {
     NORMOCC_YUYV_FULL = 16, /* The same three from 0 to 255, as GenICam's YUV422_8 and YCbCr422_8 are. */
     NORMOCC_UYVY_FULL = 17,
     NORMOCC_NV12_FULL = 18,
+    NORMOCC_MONO10_PACKED = 19, /* As MONO12_PACKED, with two bits of each pixel unused. */
     /* Mosaics, named by the colours of the top row's first two pixels, and stored as MONO of that depth. */
     /* clang-format off */
     NORMOCC_BAYER_RG8 = 32, NORMOCC_BAYER_GR8 = 33, NORMOCC_BAYER_GB8 = 34, NORMOCC_BAYER_BG8 = 35,
@@ -111,7 +112,9 @@ enum {
     NORMOCC_BAYER_RG12P = 56, NORMOCC_BAYER_GR12P = 57,
     NORMOCC_BAYER_GB12P = 58, NORMOCC_BAYER_BG12P = 59,
     NORMOCC_BAYER_RG12_PACKED = 60, NORMOCC_BAYER_GR12_PACKED = 61,
-    NORMOCC_BAYER_GB12_PACKED = 62, NORMOCC_BAYER_BG12_PACKED = 63
+    NORMOCC_BAYER_GB12_PACKED = 62, NORMOCC_BAYER_BG12_PACKED = 63,
+    NORMOCC_BAYER_RG10_PACKED = 64, NORMOCC_BAYER_GR10_PACKED = 65,
+    NORMOCC_BAYER_GB10_PACKED = 66, NORMOCC_BAYER_BG10_PACKED = 67
     /* clang-format on */
 };
 

@@ -14,6 +14,7 @@ static const struct {
     {"12", 12, UNPACKED, NORMOCC_MONO12},     {"14", 14, UNPACKED, NORMOCC_MONO14},
     {"16", 16, UNPACKED, NORMOCC_MONO16},     {"10p", 10, BIT_STREAM, NORMOCC_MONO10P},
     {"12p", 12, BIT_STREAM, NORMOCC_MONO12P}, {"12packed", 12, GIGE_PAIRS, NORMOCC_MONO12_PACKED},
+    {"10packed", 10, GIGE_PAIRS, NORMOCC_MONO10_PACKED},
 };
 enum { DEPTHS = sizeof depths / sizeof *depths, PATTERNS = 4, NAME_BYTES = 40 };
 

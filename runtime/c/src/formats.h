@@ -2,6 +2,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stddef.h>
 
 #include "normocc.h"
 
@@ -20,3 +21,8 @@ typedef struct {
 
 /* Its layout is UNKNOWN_LAYOUT for a number that is no format. */
 Format describe_format(normocc_pixel_format format);
+
+/* Bits that a sample takes in its row. */
+static inline size_t stored_bits(Format format) {
+    return format.packing == GIGE_PAIRS ? 12 : format.packing || format.bits == 8 ? (size_t)format.bits : 16;
+}

@@ -35,8 +35,7 @@ static normocc_status check_frame(const normocc_frame *frame, Format format, Lev
             "camera's raw frames.",
             levels.black, levels.white);
     TRY(check_sides(frame, format));
-    uint64_t stored_bits = (uint64_t)(format.packing || format.bits == 8 ? format.bits : 16);
-    size_t row = (size_t)((uint64_t)frame->width * format.channels * stored_bits / 8);
+    size_t row = (size_t)((uint64_t)frame->width * format.channels * stored_bits(format) / 8);
     ptrdiff_t rows = format.layout == NV12 ? frame->height / 2 * 3 : frame->height;
     size_t stride = frame->stride < 0 ? 0 - (size_t)frame->stride : (size_t)frame->stride;
     if (stride < row || stride > (size_t)(PTRDIFF_MAX / rows) || (format.layout == NV12 && frame->stride < 0))

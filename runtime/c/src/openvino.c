@@ -62,7 +62,8 @@ bool is_openvino_named(const char *chosen) {
     return is_named(&library, chosen);
 }
 
-static int describe_processor(OpenVino *openvino) {
+static int describe_processor(void *context) {
+    OpenVino *openvino = context;
     char *name = NULL, *abilities = NULL;
     int status = openvino->get_property(openvino->core, "CPU", "FULL_DEVICE_NAME", &name);
     if (!status)
@@ -90,8 +91,11 @@ normocc_status open_openvino(OpenVino *openvino, const char *chosen) {
                             "Set NORMOCC_OPENVINO to its C library, to an unpacked release, or to a Python "
                             "environment where `pip install openvino` has run.");
     int status = openvino->core_create(&openvino->core);
-    return openvino_checked(openvino, status ? status : describe_processor(openvino), "OpenVINO cannot start",
-                            "Install it again.");
+    /* The first question loads the CPU plugin, which gives this thread a signal stack and unmaps it when the
+       core is freed. If another thread frees it, this one would crash at its next signal. */
+    if (!status)
+        status = keeping_signal_stack(describe_processor, openvino);
+    return openvino_checked(openvino, status, "OpenVINO cannot start", "Install it again.");
 }
 
 void close_openvino(OpenVino *openvino) {

@@ -57,6 +57,9 @@ Function load_function(const char *library, const char *name, char *why);
 /* Whether the program was built with a sanitizer. */
 bool is_sanitized(void);
 
+/* Call `work`, and then give this thread the signal stack that it had before. */
+int keeping_signal_stack(int (*work)(void *context), void *context);
+
 /* Open a regular file to read, or set errno. */
 FILE *open_file(const char *path, uint64_t *length);
 bool is_folder(const char *path);

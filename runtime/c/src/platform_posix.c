@@ -1,10 +1,11 @@
 #define _POSIX_C_SOURCE 200809L
-#define _DEFAULT_SOURCE /* For on_exit. */
+#define _DEFAULT_SOURCE /* For on_exit and sigaltstack. */
 #include "platform.h"
 
 #include <dirent.h>
 #include <dlfcn.h>
 #include <errno.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -49,6 +50,19 @@ Function load_function(const char *library, const char *name, char *why) {
 bool is_sanitized(void) {
     char why[PATH_BYTES];
     return load_function(NULL, "__sanitizer_set_report_path", why) != NULL;
+}
+
+int keeping_signal_stack(int (*work)(void *context), void *context) {
+#ifdef __linux__
+    stack_t earlier;
+    bool is_known = sigaltstack(NULL, &earlier) == 0;
+    int status = work(context);
+    if (is_known)
+        sigaltstack(&earlier, NULL);
+    return status;
+#else
+    return work(context);
+#endif
 }
 
 FILE *open_file(const char *path, uint64_t *length) {

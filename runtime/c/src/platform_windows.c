@@ -60,6 +60,10 @@ bool is_sanitized(void) {
     return false; /* It changes nothing here. */
 }
 
+int keeping_signal_stack(int (*work)(void *context), void *context) {
+    return work(context); /* Windows has none. */
+}
+
 FILE *open_file(const char *path, uint64_t *length) {
     struct _stat64 status;
     if (_wstat64(WIDE(path), &status) != 0)

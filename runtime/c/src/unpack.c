@@ -33,9 +33,10 @@ static const uint8_t *row_at(const Unpacker *unpacker, ptrdiff_t y) {
 
 static void read_samples(const uint8_t *restrict row, Format format, uint16_t *restrict out, size_t width) {
     if (format.packing == GIGE_PAIRS) {
+        int low = format.bits - 8, mask = (1 << low) - 1;
         for (size_t x = 0; x < width; x += 2, row += 3) {
-            out[x] = (uint16_t)(row[0] << 4 | (row[1] & 15));
-            out[x + 1] = (uint16_t)(row[2] << 4 | row[1] >> 4);
+            out[x] = (uint16_t)(row[0] << low | (row[1] & mask));
+            out[x + 1] = (uint16_t)(row[2] << low | (row[1] >> 4 & mask));
         }
     } else if (format.packing == BIT_STREAM) {
         size_t bits = (size_t)format.bits;

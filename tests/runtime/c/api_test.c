@@ -93,7 +93,7 @@ static void bad_frames(void) {
         for (size_t at = 0; at < sizeof strides / sizeof *strides; at++)
             CHECK(refuses((normocc_frame){pixel, strides[at], 10, 2, format, NULL, 0}, NORMOCC_ERROR_STRIDE));
     }
-    const normocc_pixel_format formats[] = {0, -1, NORMOCC_NV12_FULL + 1, 64, INT32_MAX};
+    const normocc_pixel_format formats[] = {0, -1, NORMOCC_MONO10_PACKED + 1, 68, INT32_MAX};
     for (size_t at = 0; at < sizeof formats / sizeof *formats; at++)
         CHECK(refuses((normocc_frame){pixel, 8, 1, 1, formats[at], NULL, 0}, NORMOCC_ERROR_PIXEL_FORMAT));
     CHECK(refuses((normocc_frame){pixel, 2, 2, 1, NORMOCC_MONO8, &value, 1}, NORMOCC_ERROR_SIZE) &&

@@ -13,6 +13,7 @@ from normocc.runtime import Detector
 from normocc.runtime.backends._advice import has_bf16, has_vnni
 from tests.runtime.c.tools import SOURCE, TESTS, cmake_build, run
 from tests.runtime.samples import noise
+from tests.runtime.samples import python as run_python
 from tests.tiny_graph import edit_card, write_tiny_graph
 
 if not (SPEC := find_spec("openvino")):
@@ -136,3 +137,18 @@ def test_the_sanitizers_find_nothing(sanitized, tiny_graph, tmp_path):
     for _ in range(2):
         done = run(*command, LSAN_OPTIONS=f"suppressions={tmp_path / 'known'}")
         assert json.loads(done.stdout)["score"] == pytest.approx(1)
+
+
+def test_a_signal_is_handled_after_another_thread_closed_the_detector(build, tiny_graph):
+    code = """
+        import signal, sys, threading
+        from pathlib import Path
+        from normocc.benchmarks.hosts.c_binding import CDetector
+        signal.signal(signal.SIGTERM, lambda *_: print("handled"))
+        detector = CDetector(Path(sys.argv[1]), Path(sys.argv[2]), "openvino")
+        (closing := threading.Thread(target=detector.__exit__)).start()
+        closing.join()
+        signal.raise_signal(signal.SIGTERM)
+    """
+    done = run_python(code, build / "libnormocc.so", tiny_graph)
+    assert (done.returncode, done.stdout) == (0, "handled\n"), done.stderr

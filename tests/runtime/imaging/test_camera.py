@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from normocc.runtime import Detector, ImageError, ModelError
-from normocc.runtime.imaging._camera import FORMATS
+from normocc.runtime.imaging._camera import FORMATS, find_format, unpack
 from normocc.runtime.imaging._levels import TOO_HIGH, TOO_LOW
 from normocc.runtime.imaging.frames import check_frame, to_input
 from tests.runtime.cameras import as_camera, mosaic
@@ -121,3 +121,17 @@ def test_only_a_graph_with_levels_needs_the_second_format(tiny_graph, tmp_path):
     assert versions == ["1", "2"]
     with pytest.raises(ModelError, match="damaged"):
         Detector(edit_card(tmp_path / "a.onnx", levels="5 5"))
+
+
+@pytest.mark.parametrize("name", ["Mono10packed", "Mono12packed", "Mono10p", "Mono12p"])
+def test_packed_bytes_give_the_counts_that_pylons_converter_gives(name):
+    pylon = pytest.importorskip("pypylon.pylon")
+    form = find_format(name)
+    rows = np.random.default_rng(0).integers(0, 256, (4, 30), np.uint8)
+    counts = unpack(rows, form)
+    image, converter = pylon.PylonImage(), pylon.ImageFormatConverter()
+    content = rows.tobytes()
+    image.AttachBytesObject(content, getattr(pylon, f"PixelType_{name}"), *counts.shape[::-1], 0)
+    converter.OutputPixelFormat = pylon.PixelType_Mono16
+    converter.OutputBitAlignment.Value = "LsbAligned"
+    assert np.array_equal(converter.Convert(image).GetArray(), counts)

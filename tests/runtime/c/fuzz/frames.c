@@ -12,7 +12,7 @@ static int32_t side(const uint8_t *bytes) {
 }
 
 static normocc_status expected_status(Format format, Size size, Levels levels, bool upside_down) {
-    bool splits_bytes = format.packing && size.width * format.bits % 8;
+    bool splits_bytes = format.packing && (size_t)size.width * stored_bits(format) % 8;
     bool splits_colour =
         (format.layout > BAYER && size.width % 2) || (format.layout == NV12 && size.height % 2);
     if (!format.layout || (levels.white && format.bits == 8))
@@ -31,9 +31,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size < 10)
         return 0;
     Size source = {side(data), side(data + 2)}, target = {side(data + 4) / 4 + 1, side(data + 6) / 4 + 1};
-    Format format = describe_format(data[8] % 65);
+    Format format = describe_format(data[8] % 69);
     Levels levels = data[9] & 16 ? (Levels){data[0] * 255, data[0] * 255 + 1 + data[2]} : (Levels){0};
-    size_t bits = (size_t)(format.packing || format.bits == 8 ? format.bits : 16);
+    size_t bits = stored_bits(format);
     size_t row = (size_t)source.width * format.channels * bits / 8, stride = row + data[9] % 4,
            skip = data[9] / 4 % 2;
     size_t rows = (size_t)(source.height + (format.layout == NV12) * source.height / 2);
@@ -44,7 +44,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
                            .stride = (ptrdiff_t)stride * (upside_down ? -1 : 1),
                            .width = source.width,
                            .height = source.height,
-                           .format = data[8] % 65};
+                           .format = data[8] % 69};
     normocc_status status = prepare_frame(&preparer, &frame, levels, target, rgb);
     EXPECT(status == expected_status(format, source, levels, upside_down));
     EXPECT(status || memcmp(rgb, rgb + 3, 3 * area(target) - 3) == 0);
