@@ -10,6 +10,7 @@ import click
 
 from normocc.runtime._console import reporting
 from normocc.runtime._version import installed_version
+from normocc.runtime.errors import NormoccError
 
 __all__ = ["Arguments", "Command", "Group", "at_most_one", "command", "run"]
 
@@ -116,6 +117,9 @@ def run(entry: click.Command, argv: Sequence[str] | None) -> int:
             return int(entry.invoke(ctx))
     except click.exceptions.Exit as stop:
         raise SystemExit(stop.exit_code) from None
+    except (NormoccError, OSError) as error:  # From an option that checks its file.
+        click.echo(f"error: {error}", err=True)
+        return 1
     except click.UsageError as error:
         if error.ctx:
             click.echo(error.ctx.get_usage(), err=True)

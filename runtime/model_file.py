@@ -44,6 +44,11 @@ def open_model(path: PathLike) -> ModelFile:
         content = Path(path).read_bytes()
     except OSError as error:
         raise ModelError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+    return _parse_model(content, path)
+
+
+def _parse_model(content: bytes, path: PathLike) -> ModelFile:
+    """`path` only names it in messages."""
     if is_checkpoint(content):
         raise ModelError(f"{path}: is a checkpoint, not a graph. Run: normocc-export {path} -o part.onnx")
     try:

@@ -22,12 +22,13 @@ from normocc.runtime import Detector, NormoccError
 from normocc.runtime._command import Arguments, command, run
 from normocc.runtime._console import progress
 from normocc.runtime._options import COUNT, PATH
-from normocc.runtime.files import check_output
 from normocc.runtime.imaging.frames import to_input
 from normocc.runtime.imaging.images import find_images, read_image
 
 _NAME = "python -m normocc.benchmarks.station"
 _IMAGES, _SAMPLES = 32, 10
+_REST = 2.0
+"""Seconds between two runs of parts."""
 
 
 def _emulated(images: Path, size: tuple[int, int], folder: Path) -> dict[str, str]:
@@ -74,6 +75,16 @@ def _resident_mb(process: int) -> float:
     return int(re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{process}/status").read_text())[0]) * 1024 / 1e6
 
 
+def _in_runs(tasks: dict[str, Callable[[], float]], parts: int, length: int) -> dict[str, list[float]]:
+    """Each task in turn for `length` parts, and then a rest in which the station can finish its pictures."""
+    samples: dict[str, list[float]] = {name: [] for name in tasks}
+    for name in progress(list(tasks) * -(-parts // length), "Timing", unit="run"):
+        time.sleep(_REST)
+        tasks[name]()  # Not counted: it wakes the workers.
+        samples[name] += [tasks[name]() for _ in range(length)]
+    return samples
+
+
 def _measure(arguments: Arguments, stack: ExitStack) -> dict[str, Any]:
     from normocc.benchmarks.station import _rig
 
@@ -96,9 +107,13 @@ def _measure(arguments: Arguments, stack: ExitStack) -> dict[str, Any]:
         time.sleep(arguments.pause_ms / 1000)
         return task()
 
-    samples = interleave(
-        {name: partial(paced, task) for name, task in tasks.items()}, Schedule(0.1, arguments.parts)
-    )
+    paced_tasks: dict[str, Callable[[], float]] = {name: partial(paced, task) for name, task in tasks.items()}
+    if arguments.in_a_row:
+        samples = _in_runs(paced_tasks, arguments.parts, arguments.in_a_row)
+    else:
+        samples = interleave(paced_tasks, Schedule(0.1, arguments.parts))
+    times = {name: Latency(tuple(each)).to_json() for name, each in samples.items()}
+    rejected = plc.rejects / plc.parts
     memory = {}
     for number in progress(range(1, arguments.frames + 1), "Memory", unit="frame"):
         plc.inspect(soonest)
@@ -109,7 +124,9 @@ def _measure(arguments: Arguments, stack: ExitStack) -> dict[str, Any]:
         "backend": detector.backend,
         "page_open": not arguments.no_page,
         "pause_ms": arguments.pause_ms,
-        "times": {name: Latency(tuple(each)).to_json() for name, each in samples.items()},
+        "rejected": rejected,
+        "times": times,
+        "added_ms": {key: times["station"][key] - times["both"][key] for key in ("p50_ms", "p99_ms")},
         "resident_mb_by_frame": memory,
     }
 
@@ -122,6 +139,7 @@ def _measure(arguments: Arguments, stack: ExitStack) -> dict[str, Any]:
     "--frames", type=click.IntRange(0), default=0, metavar="N", help="then watch memory over so many"
 )
 @click.option("--pause-ms", type=click.IntRange(0), default=50, show_default=True, help="between timed parts")
+@click.option("--in-a-row", type=COUNT, metavar="N", help="time unbroken runs of so many parts")
 @click.option("--no-page", is_flag=True, help="open no browser")
 @results_option
 def _work(arguments: Arguments) -> int:
@@ -131,8 +149,6 @@ def _work(arguments: Arguments) -> int:
             "pylon would broadcast on this machine's networks. Run: "
             f"unshare -rn sh -c 'ip link set lo up && {_NAME} ...'"
         )
-    if arguments.output:
-        check_output(arguments.output, [arguments.model])
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     try:
         with ExitStack() as stack:
@@ -140,7 +156,7 @@ def _work(arguments: Arguments) -> int:
     except ImportError as error:
         raise NormoccError(f"{error}. In the checkout, run: pip install '.[line,pylon]'") from error
     times = {name: (each["p50_ms"], each["p99_ms"]) for name, each in results["times"].items()}
-    times["station less both"] = tuple(a - b for a, b in zip(times["station"], times["both"], strict=True))
+    times["station less both"] = tuple(results["added_ms"].values())
     print(text_table([("ms", "p50", "p99"), *((name, *map(figure, each)) for name, each in times.items())]))
     for frame, megabytes in results["resident_mb_by_frame"].items():
         print(f"After {frame} frames: {megabytes} MB")

@@ -13,7 +13,8 @@ from pathlib import Path
 from pymodbus.client import ModbusTcpClient
 
 from normocc.runtime import NormoccError
-from normocc.runtime._line.outputs.modbus import STATUS, TRIGGER
+from normocc.runtime._line.handshake import TRIGGER
+from normocc.runtime._line.outputs.registers import STATUS
 
 _POLL, _PATIENCE = 0.001, 600
 
@@ -41,6 +42,8 @@ def station_command(model: Path, camera: dict[str, str], data: Path, web: int, m
         "normocc.runtime._line.command",
         str(model),
         "--source=pylon:",
+        # The emulator repeats its files, and there may be only one.
+        *["--allow-repeats"] * (len(os.listdir(camera["ImageFilename"])) == 1),
         *features,
         *places,
     ]
@@ -57,6 +60,7 @@ def browser_command(port: int, profile: Path) -> list[str]:
 class Plc:
     def __init__(self, port: int, station: subprocess.Popen[bytes], log: Path) -> None:
         self._client, until = ModbusTcpClient("127.0.0.1", port=port), time.monotonic() + _PATIENCE
+        self.parts = self.rejects = 0
         while not (self._client.connect() and self._status()[0]):
             if station.poll() is not None or time.monotonic() > until:
                 raise NormoccError(f"The station did not get ready. It said: {log.read_text().strip()}")
@@ -75,5 +79,6 @@ class Plc:
         milliseconds = 1000 * (time.perf_counter() - start)
         if status[4]:
             raise NormoccError(f"A part got error {status[5]}, not a verdict. Run nothing else meanwhile.")
+        self.parts, self.rejects = self.parts + 1, self.rejects + status[3]
         self._client.write_registers(TRIGGER, [0, 1])
         return milliseconds

@@ -1,5 +1,6 @@
 """normocc-line: a station from a camera to a PLC.
 
-`station.py` is the main path: a source in `sources/` puts shots in the feed, each is scored and recorded, and
-only then do `outputs/` and `web/` tell of it. `command.py` wires them together.
+`ledger.py` owns each part's life. A source in `sources/` announces a part and gives its frame, `station.py`
+has it scored, `store/` records it, and only then do `outputs/` and `web/` tell of it. `serving.py` wires
+them together.
 """

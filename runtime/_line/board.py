@@ -2,31 +2,25 @@
 
 import logging
 import threading
-import time
 from collections import Counter, deque
-from typing import Any, NamedTuple
+from collections.abc import Iterable
 
-from normocc.runtime._line.shots import Shot
-from normocc.runtime.result import Result
+from normocc.runtime._line import clock
+from normocc.runtime._line.parts import Part, Row, kind_of
 
 log = logging.getLogger("normocc")
 
-Row = dict[str, Any]
-"""A result as `/api/results` gives it."""
 FAULTS = ("source", "model", "record", "disk", "mqtt")
 """In the order of their bits in the PLC's register."""
+RECENT = 200
+"""Rows in the page's chart."""
 _STOPPING = {"source", "model", "record"}
-_RECENT, _SILENCE = 200, 10.0
-
-
-class Latest(NamedTuple):
-    row: Row
-    shot: Shot
-    result: Result | None
-
-
-def kind_of(row: Row) -> str:
-    return "error" if "error" in row else "ng" if row["anomalous"] else "ok"
+_SILENCE = 10.0
+"""Seconds without a turn of the scoring loop after which it counts as hung."""
+_OK_SHOWN = 3.0
+"""Seconds for which the page shows OK. A part that the camera missed must not stand under it."""
+_REJECT_HELD = 2.0
+"""Seconds for which a reject or an error stays on the page, though good parts follow it."""
 
 
 class Board:
@@ -35,27 +29,50 @@ class Board:
         """Replaced and never changed, so that a reader needs no lock."""
         self.drift: str | None = None
         self.has_ended = False
-        self.latest: Latest | None = None
-        self.recent: deque[Row] = deque(maxlen=_RECENT)
+        self.latest: Part | None = None
         self.counts: Counter[str] = Counter()
         """Since the start, by kind or by cause."""
-        self.beat = time.monotonic()
+        self.beat = clock.now()
         """When the scoring loop last came round."""
-        self._lock = threading.Lock()
+        self._recent: deque[Row] = deque(maxlen=RECENT)
+        self._current: tuple[Part, float] | None = None
+        self._held: tuple[Part, float] | None = None
+        self._lock, self._noted = threading.Lock(), threading.Condition()
 
     @property
     def is_stopped(self) -> bool:
         """Whether a part would now go without a verdict."""
-        return bool(_STOPPING & self.faults.keys()) or time.monotonic() - self.beat > _SILENCE
+        return bool(_STOPPING & self.faults.keys()) or clock.now() - self.beat > _SILENCE
+
+    @property
+    def recent(self) -> list[Row]:
+        """Oldest first."""
+        with self._lock:
+            return list(self._recent)
+
+    def remember(self, rows: Iterable[Row]) -> None:
+        with self._lock:
+            self._recent.extend(rows)
+
+    @property
+    def shown(self) -> Part | None:
+        """The part whose outcome the page shows in large letters."""
+        current, held, now = self._current, self._held, clock.now()
+        if held and now - held[1] < _REJECT_HELD:
+            return held[0]
+        if not current or (current[0].is_ok and (now - current[1] > _OK_SHOWN or self.has_ended)):
+            return None
+        return current[0]
 
     def set_fault(self, name: str, message: str | None) -> None:
         """None clears it."""
         with self._lock:
-            earlier = self.faults.get(name)
-            if message == earlier:
+            if message == self.faults.get(name):
                 return
             others = {key: each for key, each in self.faults.items() if key != name}
             self.faults = others | {name: message} if message else others
+            if name in _STOPPING:
+                self._current = None
         if message:
             log.warning("%s", message)
         else:
@@ -66,8 +83,25 @@ class Board:
             log.warning("%s", message)
         self.drift = message
 
-    def note(self, latest: Latest) -> None:
-        row, shot = latest.row, latest.shot
-        self.counts[shot.cause.name.lower() if shot.cause else kind_of(row)] += shot.frames
-        self.recent.append(row)
-        self.latest = latest
+    def begin_part(self) -> None:
+        self._current = None
+
+    def clear_verdict(self) -> None:
+        """The recipe or its model has changed."""
+        self._current = self._held = None
+
+    def note(self, part: Part, is_current: bool) -> None:
+        """A reported part. `is_current` if it is the one before the camera, as far as is known."""
+        self.counts[part.cause.name.lower() if part.cause else kind_of(part.row)] += part.count
+        self.remember([part.row])
+        self.latest = part
+        if is_current:
+            self._current = part, clock.now()
+        if not part.is_ok:
+            self._held = part, clock.now()
+        with self._noted:
+            self._noted.notify_all()
+
+    def wait_for_part(self, seconds: float) -> None:
+        with self._noted:
+            self._noted.wait(seconds)

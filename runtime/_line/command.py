@@ -1,24 +1,30 @@
 """normocc-line."""
 
+import logging
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from normocc.runtime import _options
 from normocc.runtime._command import Arguments, command, run
 from normocc.runtime._line.settings import SECRETS, TRIGGERS, Address, Settings, read_config
-from normocc.runtime._options import COUNT, PATH, POSITIVE
+from normocc.runtime._options import COUNT, PATH, POSITIVE, Within
 from normocc.runtime.errors import NormoccError
+
+log = logging.getLogger("normocc")
 
 _INSTALL = (
     "In the checkout, run: pip install './runtime[line]'; or with the full package: pip install '.[line]'"
 )
-_LIBRARIES = ("paho", "prometheus_client", "pymodbus", "starlette", "uvicorn", "watchfiles")
+_LIBRARIES = ("inotify_simple", "paho", "prometheus_client", "pymodbus", "starlette", "uvicorn")
+_LAG = Within("ms", click.FloatRange(0, 60_000), "a number from 0 to 60000")
+T = TypeVar("T")
+U = TypeVar("U")
 
 
 def _address(text: str) -> Address:
@@ -39,7 +45,30 @@ def _recipe(text: str) -> tuple[int, Path]:
     match = re.fullmatch(r"([0-9]{1,5})=(.+)", text)
     if not match or not 1 <= int(match[1]) <= 65535:
         raise ValueError(f"{text!r} is not a recipe; write N=MODEL.onnx, with N from 1 to 65535")
-    return int(match[1]), Path(match[2])
+    return int(match[1]), Path(os.path.expanduser(match[2]))
+
+
+def _only_one(values: Sequence[str]) -> str | None:
+    if len(set(values)) > 1:
+        raise click.UsageError(
+            "--source is given more than once, and a station has one source. Start a station for each, "
+            "with its own --data and ports."
+        )
+    return os.path.expanduser(values[0]) if values else None
+
+
+def _last(option: str, values: Sequence[T]) -> T | None:
+    if len(set(values)) > 1:
+        log.warning("%s is given more than once, and only the last is used.", option)
+    return values[-1] if values else None
+
+
+def _merged(option: str, from_file: Sequence[tuple[T, U]], given: Sequence[tuple[T, U]]) -> dict[T, U]:
+    """The file's table, with what the command line adds or changes."""
+    for pairs in from_file, given if given != from_file else ():
+        for key in dict(pairs):
+            _last(f"{option} {key}", [value for each, value in pairs if each == key])
+    return dict(from_file) | dict(given)
 
 
 def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -54,16 +83,20 @@ def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> N
 def _settings(arguments: Arguments) -> Settings:
     from normocc.runtime._line.sources import camera_kind
 
-    values: dict[str, Any] = vars(arguments) | {
-        "camera": dict(arguments.camera),
-        "recipes": dict(arguments.recipe),
-    }
-    if arguments.model and values["recipes"].setdefault(1, arguments.model) != arguments.model:
-        raise click.UsageError("the model is recipe 1, which --recipe gives too")
     from_file = click.get_current_context().default_map or {}
+    values: dict[str, Any] = vars(arguments) | {
+        "source": _only_one(arguments.source),
+        "camera": _merged("--camera", tuple(map(_feature, from_file.get("camera", ()))), arguments.camera),
+        "recipes": _merged("--recipe", tuple(map(_recipe, from_file.get("recipe", ()))), arguments.recipe),
+        **{name: _last(f"--{name}", getattr(arguments, name)) for name in ("web", "modbus", "mqtt")},
+    }
+    if arguments.model:
+        if dict(arguments.recipe).get(1, arguments.model) != arguments.model:
+            raise click.UsageError("the model is recipe 1, which --recipe gives too")
+        values["recipes"][1] = arguments.model
     for name in (each.replace("-", "_") for each in SECRETS):
         values[name] = os.environ.get(f"NORMOCC_{name.upper()}") or from_file.get(name)
-    if not arguments.trigger and arguments.modbus and camera_kind(arguments.source):
+    if not arguments.trigger and values["modbus"] and camera_kind(values["source"]):
         values["trigger"] = "software"
     return Settings(
         **{each.name: values[each.name] for each in fields(Settings) if values[each.name] is not None}
@@ -72,20 +105,30 @@ def _settings(arguments: Arguments) -> Settings:
 
 @command("normocc-line", "part.onnx --source pylon: --data station/ --modbus 0.0.0.0:5020")
 @click.argument("model", type=PATH, required=False, metavar="[MODEL.onnx]")
-@click.option("--source", help="FOLDER, VIDEO, URL, usb:N, pylon:[SERIAL] or gentl:PRODUCER.cti[#SERIAL]")
+@click.option(
+    "--source", multiple=True, help="FOLDER, VIDEO, URL, usb:N, pylon:[SERIAL] or gentl:PRODUCER.cti[#SERIAL]"
+)
 @click.option("--data", type=PATH, required=True, metavar="DIR", help="keeps the record, pictures and models")
-@click.option("--web", type=_address, metavar="HOST:PORT", help="the page (default: 127.0.0.1:8080)")
-@click.option("--modbus", type=_address, metavar="HOST:PORT", help="serve a PLC")
-@click.option("--mqtt", metavar="URL", help="mqtt://HOST:PORT/TOPIC, or mqtts://")
+@click.option(
+    "--web", type=_address, multiple=True, metavar="HOST:PORT", help="the page (default: 127.0.0.1:8080)"
+)
+@click.option("--modbus", type=_address, multiple=True, metavar="HOST:PORT", help="serve a PLC")
+@click.option("--mqtt", multiple=True, metavar="URL", help="mqtt://HOST:PORT/TOPIC, or mqtts://")
 @click.option("--mqtt-ca", type=PATH, metavar="FILE", help="trust this authority, not the system's")
 @click.option("--mqtt-certificate", type=PATH, metavar="FILE", help="this station's, with its key")
-@click.option("--trigger", type=click.Choice(TRIGGERS), help="default: software with --modbus, and else free")
-@click.option("--camera", type=_feature, multiple=True, metavar="NAME=VALUE", help="set a GenICam feature")
+@click.option(
+    "--trigger",
+    type=click.Choice(TRIGGERS),
+    help="default: software for a camera with --modbus, and else free",
+)
+@click.option("--camera", type=_feature, multiple=True, metavar="NAME=VALUE", help="set a camera's feature")
 @click.option("--recipe", type=_recipe, multiple=True, metavar="N=MODEL.onnx", help="another part's model")
 @click.option("--fps", type=POSITIVE, help="score at most this many frames a second of a stream or video")
 @click.option(
     "--deadline-ms", type=POSITIVE, metavar="MS", help=f"for a verdict (default: {Settings.deadline_ms})"
 )
+@click.option("--lag-ms", type=_LAG, metavar="MS", help="from a triggered stream's sensor to this machine")
+@click.option("--allow-repeats", is_flag=True, help="score a frame that is identical to the one before it")
 @click.option("--queue", type=COUNT, help=f"frames that may wait (default: {Settings.queue})")
 @click.option(
     "--disk-mb", type=POSITIVE, metavar="MB", help=f"budget for --data (default: {Settings.disk_mb})"

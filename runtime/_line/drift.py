@@ -1,6 +1,7 @@
 """Noticing that the line no longer looks as it did in training."""
 
 from collections import deque
+from collections.abc import Sequence
 from statistics import median
 
 import numpy as np
@@ -16,13 +17,22 @@ _CURE = "Check the focus, the light and the camera's position. If the parts are 
 class Drift:
     """Watches one model's verdicts. Medians of a window keep single parts from raising or ending an alarm."""
 
-    def __init__(self, card: ModelCard) -> None:
+    def __init__(self, card: ModelCard, baseline: Sequence[float] = ()) -> None:
         self._window: deque[tuple[float, bool]] = deque(maxlen=_WINDOW)
-        self._first: list[float] = []
+        self._first = list(baseline)
         """Scores of the first parts that passed on this line."""
         self._trained = card.training.get("good_scores")
         self._calm = _WINDOW
         self._message: str | None = None
+
+    @property
+    def baseline(self) -> list[float] | None:
+        """Those first scores, once there are enough."""
+        return self._first if len(self._first) == _BASELINE else None
+
+    @property
+    def alarm(self) -> str | None:
+        return self._message if self._calm < _WINDOW else None
 
     def see(self, result: Result) -> str | None:
         """The alarm, if there is one. It lasts until a whole window has given no cause."""
@@ -33,7 +43,7 @@ class Drift:
             self._message, self._calm = f"{cause} {_CURE}", 0
         else:
             self._calm += 1
-        return self._message if self._calm < _WINDOW else None
+        return self.alarm
 
     def _cause(self, threshold: float) -> str | None:
         passing = [score for score, is_rejected in self._window if not is_rejected]
@@ -44,7 +54,7 @@ class Drift:
         barely = sum(is_rejected and score < _BARELY * threshold for score, is_rejected in self._window)
         if barely >= _WINDOW // 2:
             return "Half of the parts score just higher than the threshold."
-        has_baseline = len(self._first) == _BASELINE
+        has_baseline = self.baseline is not None
         is_enough = len(passing) >= _LEAST_PASSING or len(self._window) == _WINDOW
         if not is_enough or not (self._trained or has_baseline):
             return None

@@ -1,64 +1,67 @@
-"""What the PLC is told of each part. It fails safe: only the newest part's own verdict can set OK."""
+"""What a PLC's writes mean. Only a rising edge of Trigger, from the client that raised it, takes a frame."""
 
-import threading
-import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from normocc.runtime._line.board import Row
-from normocc.runtime._line.shots import Cause, Ticket
+from normocc.runtime._line.station import Station
+from normocc.runtime._line.store.record import RecordError
+
+TRIGGER, ACKNOWLEDGE, RECIPE, TAG = range(4)
 
 
-class Answer(NamedTuple):
-    """Of the newest part."""
+@dataclass(eq=False)
+class Client:
+    """One connection."""
 
-    part: int = 0
-    is_busy: bool = False
-    is_valid: bool = False
-    is_ok: bool = False
-    cause: Cause = Cause.NONE
-    score: float = float("nan")
-    threshold: float = float("nan")
-    result_id: int = 0
+    host: str
+    is_connected: bool = True
 
 
 class Handshake:
-    def __init__(self, deadline: float, results_expire: bool) -> None:
-        """`results_expire` where no trigger of the PLC's clears them, as a camera may miss a part."""
-        self._deadline, self._results_expire = deadline, results_expire
-        self._answer, self._since = Answer(), 0.0
-        self._lock = threading.RLock()
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self.inputs = [0, 0, 0, 0]
+        self._holders: dict[Client, int] = {}
+        """Those who hold Trigger high, each with its tag."""
+        self._was_held = station.state.at_start.is_trigger_high
 
-    def begin(self, recipe: int, parts: int = 1) -> Ticket:
-        """A new part is there, so the last one's result is gone."""
-        with self._lock:
-            self._set(Answer(self._answer.part + parts, is_busy=True))
-            return Ticket(self._answer.part, recipe, self._since)
+    def write(self, client: Client, address: int, values: Sequence[int]) -> bool:
+        """Whether it triggered a part or switched the recipe."""
+        earlier, inputs = self.inputs, self.inputs.copy()
+        inputs[address : address + len(values)] = values
+        self.inputs, station = inputs, self._station
+        has_switched = address <= RECIPE < address + len(values) and station.switch(inputs[RECIPE])
+        if inputs[ACKNOWLEDGE] and not earlier[ACKNOWLEDGE]:
+            station.ledger.acknowledge()
+        if address != TRIGGER:
+            return has_switched
+        is_new = bool(inputs[TRIGGER]) and not self._is_holding(client, inputs[TAG])
+        trouble = self._store_level(bool(inputs[TRIGGER]))
+        if is_new:
+            station.trigger(inputs[TAG], trouble or self._refusal())
+            self._holders[client] = inputs[TAG]
+        if not inputs[TRIGGER]:
+            self._holders.clear()
+        self._was_held = False
+        return has_switched or is_new
 
-    def finish(self, ticket: Ticket, cause: Cause, row: Row | None = None) -> None:
-        """Without a `cause`, `row` is the verdict. It is ignored if late, or for an earlier part."""
-        with self._lock:
-            if self.read().is_busy and ticket.part == self._answer.part:
-                answer = Answer(ticket.part, is_valid=True, cause=cause, result_id=(row or {}).get("id", 0))
-                if row and not cause:
-                    answer = answer._replace(
-                        is_ok=not row["anomalous"], score=row["score"], threshold=row["threshold"]
-                    )
-                self._set(answer)
+    def _is_holding(self, client: Client, tag: int) -> bool:
+        """A PLC may write in every cycle, and may connect anew for each request."""
+        return client in self._holders or any(
+            not other.is_connected and (other.host, other_tag) == (client.host, tag)
+            for other, other_tag in self._holders.items()
+        )
 
-    def acknowledge(self) -> None:
-        with self._lock:
-            if self.read().is_valid:
-                self._set(Answer(self._answer.part))
+    def _refusal(self) -> str | None:
+        if self._holders:
+            return "another client holds Trigger. Let only one PLC write to this station"
+        if self._was_held:
+            return "Trigger may have been held since before the station started. Clear it first"
+        return None
 
-    def read(self) -> Answer:
-        """Time is judged here, so that a part gets its NG even if the scoring hangs."""
-        with self._lock:
-            if time.monotonic() - self._since > self._deadline:
-                if self._answer.is_busy:
-                    self._set(Answer(self._answer.part, is_valid=True, cause=Cause.LATE))
-                elif self._answer.is_valid and self._results_expire:
-                    self._set(Answer(self._answer.part))
-            return self._answer
-
-    def _set(self, answer: Answer) -> None:
-        self._answer, self._since = answer, time.monotonic()
+    def _store_level(self, is_high: bool) -> str | None:
+        try:
+            self._station.state.update(is_trigger_high=is_high)
+        except RecordError as error:
+            return str(error).rstrip(".")
+        return None

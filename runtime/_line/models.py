@@ -1,188 +1,258 @@
-"""Each recipe's models: the one in use, a new one, and the way back."""
+"""The models that are loaded, and changing them while the line runs."""
 
+import contextlib
+import json
+import logging
 import threading
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import replace
-from datetime import datetime, timezone
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
+from normocc.runtime._line import clock
 from normocc.runtime._line.board import Board
 from normocc.runtime._line.drift import Drift
-from normocc.runtime._line.record import Record
-from normocc.runtime.archive.row_files import as_unicode
+from normocc.runtime._line.parts import UNKNOWN_RECIPE, Frame
+from normocc.runtime._line.recipe import Recipe
+from normocc.runtime._line.scoring import check_shape, prepare, score, try_model
+from normocc.runtime._line.store.catalogue import Catalogue, Entry
+from normocc.runtime._line.store.record import Record, RecordError
 from normocc.runtime.detector import Detector
-from normocc.runtime.errors import NormoccError
-from normocc.runtime.files import write_file
+from normocc.runtime.errors import ModelError, NormoccError
 from normocc.runtime.imaging._levels import Depth
-from normocc.runtime.imaging.frames import far_from
 from normocc.runtime.model_file import ModelFile, open_model
+from normocc.runtime.result import Result
 
-_KEPT = 3
+log = logging.getLogger("normocc")
+
+_IDLE = 2.0
+"""Seconds for which another recipe's model stays loaded after its last part."""
+_RETRY = 10.0
+"""Seconds between attempts to load a model that failed."""
 
 
-def now() -> str:
-    return datetime.now(timezone.utc).isoformat(timespec="milliseconds")
-
-
-class Loaded(NamedTuple):
+@dataclass
+class Loaded:
     recipe: int
-    name: str
-    digest: str
+    entry: Entry
     detector: Detector
     drift: Drift
 
 
+@dataclass
+class _Slot:
+    """A recipe that has been loaded, whether or not it has a model."""
+
+    loaded: Loaded | None
+    trouble: str | None = None
+    since: float = 0.0
+
+
 class Models:
-    """A model is loaded and checked beside the one in use, and takes its place between two parts."""
+    """A model is loaded and checked beside the one in use, and takes its place between two parts.
+
+    A part that waits through a recipe switch keeps its own recipe's model loaded.
+    """
 
     def __init__(
-        self, data: Path, record: Record, board: Board, start: Callable[[ModelFile], Detector]
+        self,
+        catalogue: Catalogue,
+        record: Record,
+        recipe: Recipe,
+        board: Board,
+        start: Callable[[ModelFile], Detector],
     ) -> None:
-        self._folder, self._record, self._board, self._start = data / "models", record, board, start
-        self.recipe: int = record.setting("recipe") or 1
-        self.loaded: Loaded | None = None
-        self._settled = self.recipe
-        self._turn = threading.Condition()
+        self.catalogue, self._record, self._recipe = catalogue, record, recipe
+        self._board, self._start = board, start
+        self.on_change: Callable[[], None] = lambda: None
+        self._slots: dict[int, _Slot] = {UNKNOWN_RECIPE: _Slot(None)}
+        self._wanted: dict[int, float] = {}
+        """When each recipe that is loaded, or is being loaded, was last asked for."""
+        self._listing, self._scoring = threading.Lock(), threading.Lock()
         # One thread makes every change. It starts here, as threads inherit a priority and the web's is low.
         self._changes = ThreadPoolExecutor(1)
         self._changes.submit(int).result()
 
-    @property
-    def is_switching(self) -> bool:
-        return self._settled != self.recipe
-
-    @property
-    def depth(self) -> Depth:
-        loaded = self.loaded
-        return loaded.detector.card.depth if loaded else None
-
-    def history(self, recipe: int) -> list[tuple[str, str, str]]:
-        """Digests, names and times, the newest first."""
-        return self._record.query(
-            "SELECT digest, name, time FROM models WHERE recipe = ? ORDER BY id DESC", recipe
-        )
-
     def begin(self, given: Mapping[int, Path]) -> None:
         """Take the files that have changed since the last start, so that a restart undoes no upload."""
-        if len(given) == 1 and not self.history(self.recipe):
-            self.recipe = self._settled = next(iter(given))
+        self._wanted[self._recipe.number] = clock.now()
         for recipe, path in given.items():
             model = open_model(path)
-            is_stored = any(self._path(each[0]).exists() for each in self.history(recipe)[:1])
-            if self._record.setting(f"given.{recipe}") != model.digest or not is_stored:
-                self._install(recipe, model)
-                self._record.set(f"given.{recipe}", model.digest)
-        if not self.loaded and (history := self.history(self.recipe)):
-            self._swap(self._load_stored(self.recipe, history[0]))
+            if self.catalogue.given(recipe) != model.digest or not self._is_stored(recipe, model):
+                self._install(recipe, model, (), is_confirmed=True, is_given=True)
+        if self._recipe.number not in self._slots:
+            # A backend that is missing ends the start. A damaged file does not, so the page can mend it.
+            self._load(self._recipe.number, ModelError)
+
+    def _is_stored(self, recipe: int, given: ModelFile) -> bool:
+        if not (entry := self.catalogue.in_use(recipe)):
+            return False
+        try:
+            self.catalogue.open(entry)
+        except ModelError as error:
+            log.warning("%s Meanwhile, recipe %d uses %s.", error, recipe, given.name)
+            return False
+        return True
+
+    @property
+    def current(self) -> Loaded | None:
+        slot = self._slots.get(self._recipe.number)
+        return slot.loaded if slot else None
+
+    def is_loaded(self, recipe: int) -> bool:
+        """Whether that recipe's parts can be decided now. If not, its model is loaded in the background."""
+        with self._listing:
+            if recipe not in self._wanted and recipe not in self._slots:
+                self._changes.submit(self._load, recipe)
+            self._wanted[recipe] = clock.now()
+            return recipe in self._slots
+
+    def depth(self, recipe: int) -> Depth:
+        slot = self._slots.get(recipe)
+        return slot.loaded.detector.card.depth if slot and slot.loaded else None
 
     @contextmanager
-    def using(self) -> Iterator[Loaded | None]:
-        """The model of the recipe that is asked for, once it is loaded; None if it has none."""
-        with self._turn:
-            while not self._turn.wait_for(lambda: not self.is_switching, 0.5):
-                self._board.beat = time.monotonic()
-            yield self.loaded
+    def using(self, recipe: int) -> Iterator[Loaded | None]:
+        """That recipe's model, which is not replaced meanwhile; None if it has none."""
+        with self._scoring:
+            slot = self._slots.get(recipe)
+            yield slot.loaded if slot else None
 
-    def request(self, recipe: int) -> None:
-        """Change the recipe. Returns at once, and from then on the old model scores nothing."""
-        if recipe != self.recipe:
-            self.recipe = recipe
-            self._changes.submit(self._switch)
+    def score(self, loaded: Loaded, frame: Frame, name: str) -> Result:
+        """Within `using`."""
+        prepared = prepare(frame, name, loaded.detector)
+        # A model that came before any frame has not been tried. Once one frame has suited it, others may
+        # differ, as the parts of some lines do.
+        if not loaded.entry.has_fitted:
+            check_shape(loaded.entry.name, loaded.detector, [prepared.frame_size])
+            loaded.entry = replace(loaded.entry, has_fitted=True)
+            self._changes.submit(self.catalogue.note_fit, loaded.recipe, loaded.entry.digest)
+        result, had_baseline = score(prepared, loaded.detector), loaded.drift.baseline
+        loaded.drift.see(result)
+        if not had_baseline and loaded.drift.baseline:
+            with contextlib.suppress(RecordError):  # Then a restart takes the newest parts for it.
+                self._record.set(_baseline_name(loaded), json.dumps(loaded.drift.baseline), is_durable=False)
+        self.show()
+        return result
 
-    def install(self, recipe: int, path: Path, name: str) -> None:
-        try:
-            model = replace(open_model(path), name=name)
-        except NormoccError as error:
-            raise NormoccError(str(error).replace(str(path), name)) from error
-        self._changes.submit(self._install, recipe, model).result()
+    def show(self) -> None:
+        """Put the present recipe's fault and drift alarm on the board."""
+        with self._listing:
+            slot = self._slots.get(self._recipe.number) or _Slot(None)
+            self._board.set_fault("model", slot.trouble)
+            self._board.set_drift(slot.loaded.drift.alarm if slot.loaded else None)
 
-    def roll_back(self, recipe: int) -> None:
-        self._changes.submit(self._roll_back, recipe).result()
+    def tend(self) -> None:
+        """Free the models that no part needs, and try again one that failed."""
+        now = clock.now()
+        self.is_loaded(self._recipe.number)
+        for recipe, slot in list(self._slots.items()):
+            if recipe != UNKNOWN_RECIPE and now - self._wanted.get(recipe, now) > _IDLE:
+                self._changes.submit(self._unload, recipe)
+            elif slot.trouble and now - slot.since > _RETRY:
+                slot.since = now
+                self._changes.submit(self._load, recipe)
+
+    def install(self, recipe: int, model: ModelFile, frames: Sequence[Frame], is_confirmed: bool) -> None:
+        """Put a new model in use, if it suits the line's last `frames`."""
+        self._changes.submit(self._install, recipe, model, frames, is_confirmed).result()
+
+    def go_to(self, recipe: int, wanted: str | None, leaving: str | None) -> None:
+        """Put a stored model in use: the one with the id `wanted`, or else the one before the present.
+
+        `leaving` is the id of the model that the caller believes to be in use.
+        """
+        self._changes.submit(self._go_to, recipe, wanted, leaving).result()
 
     def close(self) -> None:
         self._changes.shutdown(cancel_futures=True)
-        self._swap(None)
+        for recipe in list(self._slots):
+            self._replace(recipe, None)
 
-    def _switch(self) -> None:
-        recipe, loaded, trouble = self.recipe, None, None
-        if recipe == self._settled:
+    def _load(self, recipe: int, expected: type[Exception] = Exception) -> None:
+        """By default any error is a fault, as parts must not wait for ever."""
+        if (slot := self._slots.get(recipe)) and not slot.trouble:
             return
         try:
-            self._record.set("recipe", recipe)
-            loaded = next((self._load_stored(recipe, each) for each in self.history(recipe)), None)
-        except Exception as error:  # Whatever it is, parts must not wait for ever.
-            trouble = f"Recipe {recipe} cannot be loaded. {error}"
-        self._board.set_fault("model", trouble)
-        self._swap(loaded, recipe)
+            entry = self.catalogue.in_use(recipe)
+            slot = _Slot(self._started(recipe, entry, self.catalogue.open(entry)) if entry else None)
+        except expected as error:
+            slot = _Slot(None, f"Recipe {recipe} cannot be loaded. {error}", clock.now())
+        self._replace(recipe, slot)
 
-    def _install(self, recipe: int, model: ModelFile) -> None:
-        latest = self._board.latest
-        seen = latest.result if latest and latest.row["recipe"] == recipe else None
-        if seen and far_from(seen.frame_size, model.card.frame_size):
-            raise NormoccError(
-                "{}: was trained on frames of {}x{}, and this line gives {}x{}. Train on this line's "
-                "frames.".format(model.name, *model.card.frame_size, *seen.frame_size)
-            )
-        new = self._load(recipe, model)
-        try:
-            write_file(self._path(model.digest), model.content)
-            if [each[0] for each in self.history(recipe)[:1]] != [model.digest]:
-                self._record.change(
-                    "INSERT INTO models VALUES (NULL, ?, ?, ?, ?)", recipe, model.digest, new.name, now()
-                )
-        except BaseException:
-            new.detector.close()
-            raise
+    def _unload(self, recipe: int) -> None:
+        with self._scoring, self._listing:
+            if recipe == self._recipe.number or clock.now() - self._wanted.get(recipe, 0) <= _IDLE:
+                return
+            self._wanted.pop(recipe, None)
+            _close(self._slots.pop(recipe, None))
+
+    def _install(
+        self,
+        recipe: int,
+        model: ModelFile,
+        frames: Sequence[Frame],
+        is_confirmed: bool,
+        is_given: bool = False,
+    ) -> None:
+        entry = Entry.of(model, has_fitted=bool(frames) and not is_confirmed)
+        with ExitStack() as stack:
+            new = self._started(recipe, entry, model)
+            stack.callback(new.detector.close)
+            try_model(model.name, new.detector, frames, is_confirmed)
+            self.catalogue.add(recipe, entry, model.content, is_given)
+            stack.pop_all()
         self._adopt(new)
 
-    def _roll_back(self, recipe: int) -> None:
-        history = self.history(recipe)
-        if len(history) < 2:
-            raise NormoccError(f"Recipe {recipe} has no earlier model.")
-        earlier = self._load_stored(recipe, history[1])
-        self._record.change(
-            "DELETE FROM models WHERE id = (SELECT max(id) FROM models WHERE recipe = ?)", recipe
-        )
-        self._adopt(earlier)
+    def _go_to(self, recipe: int, wanted: str | None, leaving: str | None) -> None:
+        present = self.catalogue.in_use(recipe)
+        if leaving and present and present.id != leaving:
+            raise NormoccError(f"Recipe {recipe} has just changed to {present.name}, and stays so.")
+        if wanted:
+            entry = next((each for each in self.catalogue.entries(recipe) if each.id == wanted), None)
+        else:
+            entry = self.catalogue.neighbour(recipe, -1)
+        if not entry:
+            raise NormoccError(f"Recipe {recipe} has no {f'model {wanted}' if wanted else 'earlier model'}.")
+        with ExitStack() as stack:
+            new = self._started(recipe, entry, self.catalogue.open(entry))
+            stack.callback(new.detector.close)
+            self.catalogue.use(recipe, entry)
+            stack.pop_all()
+        self._adopt(new)
 
     def _adopt(self, new: Loaded) -> None:
-        if new.recipe == self._settled:
-            self._swap(new)
-            self._board.set_fault("model", None)
-        else:
-            new.detector.close()
-        self._record.change(
-            "DELETE FROM models WHERE recipe = ?1 AND id NOT IN "
-            "(SELECT id FROM models WHERE recipe = ?1 ORDER BY id DESC LIMIT ?2)",
-            new.recipe,
-            _KEPT,
-        )
-        needed = {self._path(digest) for (digest,) in self._record.query("SELECT digest FROM models")}
-        for path in set(self._folder.glob("[0-9a-f]" * 16 + ".onnx")) - needed:
-            path.unlink()
+        if new.recipe not in self._wanted:
+            return new.detector.close()
+        self._replace(new.recipe, _Slot(new))
+        if new.recipe == self._recipe.number:
+            self._board.clear_verdict()
 
-    def _swap(self, new: Loaded | None, recipe: int | None = None) -> None:
-        with self._turn:
-            old, self.loaded, self._settled = self.loaded, new, recipe or self._settled
-            self._board.set_drift(None)
-            self._turn.notify_all()
-        if old:
-            old.detector.close()
+    def _replace(self, recipe: int, slot: _Slot | None) -> None:
+        with self._scoring:
+            old = self._slots.get(recipe)
+            self._slots[recipe] = slot or _Slot(None)
+        _close(old)
+        if slot:
+            self.show()
+            self.on_change()
 
-    def _load_stored(self, recipe: int, entry: tuple[str, str, str]) -> Loaded:
-        model = open_model(self._path(entry[0]))
-        if model.digest != entry[0]:
-            raise NormoccError(f"{model.name}: is damaged. Give the station {entry[1]} again.")
-        return self._load(recipe, replace(model, name=entry[1]))
+    def _started(self, recipe: int, entry: Entry, model: ModelFile) -> Loaded:
+        """With its drift alarm as the record last had it."""
+        loaded = Loaded(recipe, entry, self._start(model), Drift(model.card))
+        with contextlib.suppress(RecordError):
+            loaded.drift = Drift(model.card, json.loads(self._record.setting(_baseline_name(loaded)) or "[]"))
+        for row in self._board.recent:
+            if "score" in row and (row.get("recipe"), row.get("model")) == (recipe, entry.id):
+                loaded.drift.see(Result(row["score"], row["threshold"], model.card.frame_size, "", None))
+        return loaded
 
-    def _load(self, recipe: int, model: ModelFile) -> Loaded:
-        return Loaded(
-            recipe, as_unicode(Path(model.name).name), model.digest, self._start(model), Drift(model.card)
-        )
 
-    def _path(self, digest: str) -> Path:
-        return self._folder / f"{digest[:16]}.onnx"
+def _baseline_name(loaded: Loaded) -> str:
+    return f"baseline.{loaded.recipe}.{loaded.entry.id}"
+
+
+def _close(slot: _Slot | None) -> None:
+    if slot and slot.loaded:
+        slot.loaded.detector.close()

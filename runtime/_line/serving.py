@@ -4,30 +4,36 @@ import logging
 import signal
 import sys
 import threading
-from contextlib import ExitStack, closing
-from functools import partial
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 from normocc.runtime._line.outputs.modbus import start_modbus
 from normocc.runtime._line.outputs.mqtt import Broker
 from normocc.runtime._line.outputs.table import as_csv
-from normocc.runtime._line.record import Record
+from normocc.runtime._line.parts import Row
 from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.sources import choose_source
 from normocc.runtime._line.station import Station
+from normocc.runtime._line.store.reader import DAMAGED, Reader
 from normocc.runtime._line.web.guard import is_loopback
-from normocc.runtime._line.web.routes import start_web
+from normocc.runtime._line.web.server import start_web
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import check_output, writing
 
 log = logging.getLogger("normocc")
 
+_PICTURES_FAREWELL = 60.0
+"""Seconds that the pictures which wait get to be written, at a stop."""
+
 
 def serve(settings: Settings) -> None:
     """Until SIGINT or SIGTERM."""
-    source, broker = choose_source(settings), Broker(settings) if settings.mqtt else None
+    make_source, broker = choose_source(settings), Broker(settings) if settings.mqtt else None
     with ExitStack() as stack:
         station = Station(settings, stack)
+        source = make_source(station)
+        station.spawn(station.write_pictures, stack, _PICTURES_FAREWELL)
         if threading.current_thread() is threading.main_thread():
             for number in signal.SIGINT, signal.SIGTERM:
                 stack.callback(signal.signal, number, signal.signal(number, lambda *_: station.stop.set()))
@@ -43,14 +49,14 @@ def serve(settings: Settings) -> None:
                     "Modbus has no password: whoever reaches its port can trigger and switch recipes."
                 )
         start_web(station, stack)
-        if loaded := station.models.loaded:
-            log.info("Recipe %d: %s.", loaded.recipe, loaded.name)
-        else:
+        if loaded := station.models.current:
+            log.info("Recipe %d: %s.", loaded.recipe, loaded.entry.name)
+        elif "model" not in station.board.faults:
             log.info(
                 "No model yet, so frames are collected in %s.",
-                station.pictures.folder(station.models.recipe, "good"),
+                station.pictures.folder(station.recipe.number, "good"),
             )
-        station.spawn(partial(source, station), stack)
+        station.spawn(source.run, stack)
         station.run()
 
 
@@ -58,7 +64,17 @@ def export_csv(data: Path, output: Path) -> None:
     """It works beside a running station."""
     if not (data / "record.sqlite").is_file():
         raise NormoccError(f"{data}: holds no record. Give the --data folder of a station.")
-    with closing(Record(data)) as record:
-        check_output(output, [record.path])
-        with writing(output) as file:
-            file.writelines(as_csv(record))
+    record = Reader(data)
+    losses: list[str] = []
+    record.check()
+    check_output(output, [record.path])
+
+    def pages() -> Iterator[list[Row]]:
+        for rows in record.pages():
+            losses.extend(row["error"] for row in rows if not row["time"] and row["source"] == DAMAGED)
+            yield rows
+
+    with writing(output) as file:
+        file.writelines(as_csv(pages()))
+    if losses:
+        raise NormoccError(f"{record.path}: {' '.join(losses)} All the others are in {output}.")

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ Address = tuple[str, int]
 TRIGGERS = ("free", "hardware", "software")
 SECRETS = ("mqtt-user", "mqtt-password", "token")
 """They come from the file or the environment, as every user can see a command line."""
+TABLES = ("camera", "recipe")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Settings:
     camera: dict[str, str] = field(default_factory=dict)
     """GenICam features, in the order to set them."""
     fps: float | None = None
+    lag_ms: float | None = None
+    allow_repeats: bool = False
     deadline_ms: float = 2000
     queue: int = 4
     disk_mb: float = 5000
@@ -51,23 +55,28 @@ def read_config(path: Path, ctx: click.Context) -> dict[str, Any]:
     """The file's values by parameter, as the command line would give them. Paths start at its folder."""
     known = {each.opts[-1].lstrip("-"): each for each in ctx.command.params if each.expose_value}
     names, values = [*known, *SECRETS], {}
+    spellings: dict[str, str] = {}
     for key, value in _parsed(path).items():
         name = key.replace("_", "-")
         if name not in names:
             near = difflib.get_close_matches(name.lower(), names, 1)
             hint = f"Did you mean {near[0]}?" if near else "Use the names of the options, without dashes."
             raise NormoccError(f"{path}: {key} is not a setting. {hint}")
+        if spellings.setdefault(name, key) != key:
+            raise NormoccError(f"{path}: {spellings[name]} and {key} are one setting. Remove one of them.")
         parameter = known.get(name)
         if value == "":
             raise NormoccError(f"{path}: {key} is empty. Give a value, or remove the line.")
-        if parameter and parameter.multiple:
+        if name in TABLES:
             words: Any = _table(path, name, value, names)
         elif isinstance(value, list | dict):
             raise NormoccError(f"{path}: {key} must be one value.")
         elif parameter and (parameter.type is PATH or (name == "source" and ":" not in str(value))):
-            words = str(path.parent / str(value))
+            words = _located(path, value)
         else:
             words = _text(value)
+        if parameter and parameter.multiple and name not in TABLES:
+            words = [words]
         try:
             if parameter:
                 parameter.type_cast_value(ctx, words)
@@ -85,9 +94,15 @@ def _table(path: Path, name: str, table: object, settings: list[str]) -> list[st
             raise NormoccError(
                 f"{path}: {key} is read as a part of [{name}]. Move it before the first table."
             )
+    if "" in table.values():
+        raise NormoccError(f"{path}: a value in [{name}] is empty. Give one, or remove its line.")
     return [
-        f"{key}={path.parent / str(each) if name == 'recipe' else _text(each)}" for key, each in table.items()
+        f"{key}={_located(path, each) if name == 'recipe' else _text(each)}" for key, each in table.items()
     ]
+
+
+def _located(path: Path, value: object) -> str:
+    return str(path.parent / os.path.expanduser(str(value)))
 
 
 def _text(value: object) -> str:
@@ -112,7 +127,8 @@ def _parsed(path: Path) -> dict[str, Any]:
         raise NormoccError(
             f"{path}: is not TOML ({error}). Write name = 'text', with straight single quotes."
         ) from error
-    for key, value in values.items():
+    tables = [each for each in values.values() if isinstance(each, dict)]
+    for key, value in (item for table in [values, *tables] for item in table.items()):
         if isinstance(value, str) and key.replace("_", "-") not in SECRETS and min(value, default=" ") < " ":
             raise NormoccError(
                 f"{path}: a backslash in {key} was read as an escape. Put the value in single quotes."

@@ -1,57 +1,82 @@
-"""The station: each shot is scored, then recorded, and only then reported."""
+"""The station: its parts put together, and the loop that scores."""
 
+import asyncio
 import logging
-import queue
+import math
 import threading
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
-from normocc.runtime._line.board import Board, Latest, Row
-from normocc.runtime._line.handshake import Handshake
-from normocc.runtime._line.keeper import Keeper
-from normocc.runtime._line.models import Loaded, Models, now
-from normocc.runtime._line.pictures import Pictures
-from normocc.runtime._line.record import Record, RecordError, claimed
+from normocc.runtime._line import clock
+from normocc.runtime._line.board import RECENT, Board
+from normocc.runtime._line.ledger import Ledger
+from normocc.runtime._line.models import Models
+from normocc.runtime._line.parts import Cause, Part
+from normocc.runtime._line.recipe import Recipe
 from normocc.runtime._line.settings import Settings
-from normocc.runtime._line.shots import Cause, Feed, Shot, Ticket
-from normocc.runtime.archive.row_files import as_unicode
+from normocc.runtime._line.store.catalogue import Catalogue
+from normocc.runtime._line.store.lock import claimed
+from normocc.runtime._line.store.pictures import Pictures
+from normocc.runtime._line.store.record import Record, RecordError
+from normocc.runtime._line.store.state import StateFile
+from normocc.runtime._line.store.writer import PictureWriter
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import BackendError, NormoccError
-from normocc.runtime.imaging.prepare import prepare_frame
 from normocc.runtime.result import Result
 
 log = logging.getLogger("normocc")
-_PULSE, _FAREWELL = 0.25, 5.0
+
+_PULSE = 0.25
+"""Seconds between turns of the loop when there is no part."""
+_FAREWELL = 5.0
+"""Seconds that a thread gets to end."""
+_CATCH_UP = 0.2
+"""Seconds for which an answer may be held back, until the source has looked or a part is done."""
+_SOURCE_SILENCE = 10.0
+"""Seconds without a look at the source after which it counts as hung, as on a share that is gone."""
 
 
 class Station:
     """`stack` closes all that it opens."""
 
     def __init__(self, settings: Settings, stack: ExitStack) -> None:
-        self.settings, self.board, self.stop = settings, Board(), threading.Event()
-        stack.enter_context(claimed(settings.data))
-        self.record = stack.enter_context(closing(Record(settings.data)))
-        self.pictures = Pictures(settings.data, self.record)
-        start = partial(Detector, backend=settings.backend, threads=settings.threads, max_batch=1)
-        self.models = stack.enter_context(closing(Models(settings.data, self.record, self.board, start)))
-        self.models.begin(settings.recipes)
-        self.feed = Feed(settings.queue, self.stop)
-        self.handshake = Handshake(settings.deadline, results_expire=settings.trigger != "software")
-        self.triggers: queue.Queue[Ticket] = queue.Queue(1)
-        """Software triggers, for the source."""
-        self.listeners: list[Callable[[Latest], None]] = []
-        """Called with each result, in the scoring thread."""
+        self.settings, self.board = settings, Board()
+        self.stop, self.finished = threading.Event(), threading.Event()
+        """The first asks it to end. The second says that the last part has been reported."""
+        self.takes_triggers = settings.trigger == "software"
+        self.seen_until = self.stored_until = math.inf
+        """Until when the source has surely noticed every part, and the record has each one's recipe."""
+        self.source_beat = math.inf
+        """When a source that can hang last came round."""
         self._failure: BaseException | None = None
-        self._keeper = Keeper(
-            self.record, self.pictures, self.board, 1e6 * settings.disk_mb, settings.collect
-        )
-        self._keeping = self.spawn(self._keeper.run, stack)
-        stack.callback(self._keeper.keep, None, self._keeping)
+        self._tended = -math.inf
 
-    def spawn(self, work: Callable[[], None], stack: ExitStack) -> threading.Thread:
+        data, budget = settings.data, 1e6 * settings.disk_mb
+        stack.enter_context(claimed(data))
+        self.state = stack.enter_context(closing(StateFile(data)))
+        self.pictures = Pictures(data)
+        used = max(self.state.at_start.last_id, self.pictures.highest_id)
+        self.record = stack.enter_context(closing(Record(data, used, self.state.was_cut, budget)))
+        catalogue = Catalogue(data, self.record)
+        # With one model on the command line, a new station starts with that model's recipe.
+        is_plain = len(settings.recipes) == 1 and not catalogue.in_use(1)
+        self.recipe = Recipe(self.record, self.state, next(iter(settings.recipes)) if is_plain else 1)
+        self.first_id = self.record.reported + 1
+        """Of this run's rows."""
+        self.ledger = Ledger(settings, self.record, self.state, self.board, self.recipe)
+        self.board.remember(reversed(self.record.newest(RECENT)))
+        start = partial(Detector, backend=settings.backend, threads=settings.threads, max_batch=1)
+        self.models = stack.enter_context(
+            closing(Models(catalogue, self.record, self.recipe, self.board, start))
+        )
+        self.models.on_change = self._wake
+        self.models.begin(settings.recipes)
+        self.writer = PictureWriter(self.record, self.pictures, self.board, budget, settings.collect)
+        self.ledger.listeners.append(self.writer.offer)
+
+    def spawn(self, work: Callable[[], None], stack: ExitStack, patience: float = _FAREWELL) -> None:
         """Run `work` in a thread. If it fails, the station stops, rather than go on without it."""
 
         def guarded() -> None:
@@ -63,151 +88,141 @@ class Station:
 
         thread = threading.Thread(target=guarded, daemon=True)
         thread.start()
-        stack.callback(thread.join, _FAREWELL)
+        stack.callback(thread.join, patience)
+        stack.callback(self.finished.set)
         stack.callback(self.stop.set)
-        return thread
+
+    def _wake(self) -> None:
+        self.ledger.wake_scoring.set()
+        self.ledger.wake_source.set()
+
+    @property
+    def is_switching(self) -> bool:
+        return not (self.recipe.is_stored and self.models.is_loaded(self.recipe.number))
 
     @property
     def is_ready(self) -> bool:
         """Whether a part that came now would be inspected, or with no model collected."""
         board = self.board
-        return not (self.models.is_switching or board.is_stopped or board.has_ended or self.stop.is_set())
+        return not (self.stop.is_set() or self.is_switching or board.is_stopped or board.has_ended)
 
-    def ticket(self, parts: int = 1) -> Ticket:
-        return self.handshake.begin(self.models.recipe, parts)
-
-    def trigger(self) -> Ticket:
-        """A software trigger. One that cannot be served is answered at once, as an error."""
-        is_busy, ticket = self.handshake.read().is_busy, self.ticket()
-        if self.settings.trigger != "software":
+    def trigger(self, tag: int = 0, refusal: str | None = None) -> Part:
+        if not self.takes_triggers:
             refusal = "the station takes none. Start it with --trigger software"
-        elif is_busy or self.triggers.full():
-            refusal = "the last part was not done"
-        elif not self.is_ready:
-            refusal = "the station was not ready"
-        else:
-            self.triggers.put(ticket)
-            return ticket
-        self.handshake.finish(ticket, Cause.NOT_READY)
-        self.feed.offer(
-            Shot("trigger", cause=Cause.NOT_READY, error=f"Triggered, but {refusal}.", ticket=ticket)
-        )
-        return ticket
+        elif not self.ledger.is_triggered:
+            log.warning(
+                "The folder was triggered. Until a restart, a file with no trigger is only for the record."
+            )
+            self.ledger.is_triggered = True
+        return self.ledger.trigger(tag, refusal or (None if self.is_ready else "the station was not ready"))
+
+    def switch(self, recipe: int) -> bool:
+        """Change the recipe, unless it is 0 or the present one. Returns at once, with whether it did."""
+        if recipe in (0, self.recipe.number):
+            return False
+        self.recipe.switch(recipe)
+        self.board.clear_verdict()
+        self.models.is_loaded(recipe)
+        self.models.show()
+        self._wake()
+        return True
+
+    async def caught_up(self) -> None:
+        """Wait briefly until the source has looked and a switch is stored, so no later file is in doubt."""
+        now = clock.now()
+        while (self.seen_until < now or not self.recipe.is_stored) and clock.now() - now < _CATCH_UP:
+            await asyncio.sleep(0.001)
 
     def status(self) -> dict[str, Any]:
         """What changes seldom."""
-        board, loaded = self.board, self.models.loaded
+        board, loaded = self.board, self.models.current
         states = {
             "fault": board.is_stopped,
             "ended": board.has_ended,
-            "loading": self.models.is_switching,
+            "loading": self.is_switching,
             "collecting": not loaded,
         }
         return {
             "state": next((name for name, holds in states.items() if holds), "running"),
             "faults": board.faults,
             "drift": board.drift,
-            "recipe": self.models.recipe,
+            "recipe": self.recipe.number,
             "model": loaded
-            and {"name": loaded.name, "id": loaded.digest[:16], "backend": loaded.detector.backend},
+            and {"name": loaded.entry.name, "id": loaded.entry.id, "backend": loaded.detector.backend},
         }
 
     def run(self) -> None:
         """Until `stop` is set, and the frames that were taken are done."""
-        while (shot := self.feed.take(_PULSE)) or not self.stop.is_set():
-            self.board.beat = time.monotonic()
-            if shot and not (shot.file and self.stop.is_set()):  # A file will be there at the next start.
-                self._inspect(shot)
+        ledger = self.ledger
+        while True:
+            ledger.wake_scoring.clear()
+            if self.step():
+                continue
+            if self.stop.is_set():
+                break
+            ledger.wake_scoring.wait(min(_PULSE, ledger.next_due - clock.now() + 0.001))
+        ledger.close()
+        self.finished.set()
         if self._failure:
             raise self._failure
 
-    def _inspect(self, shot: Shot) -> None:
-        with self.models.using() as loaded:
-            result = self._score(shot, loaded)
-            if loaded and result:
-                self.board.set_drift(loaded.drift.see(result))
-        if shot.is_free:
-            shot.ticket = self.ticket(shot.frames)
-        row = _row(shot, result, loaded, self.models.recipe)
-        if not self._store(row, shot):
-            shot.fail(Cause.NOT_RECORDED, self.board.faults.get("record", "Not recorded."))
-            result, row = None, _row(shot, None, loaded, self.models.recipe)
-        if shot.ticket:
-            self.handshake.finish(shot.ticket, shot.cause, row)
-        latest = Latest(row, shot, result)
-        self.board.note(latest)
-        for listener in self.listeners:
-            listener(latest)
-        if (result and result.anomalous) or (
-            shot.cause is Cause.NO_MODEL and not loaded and not self.board.is_stopped
-        ):
-            self._keeper.keep(latest, self._keeping)
+    def _is_inspecting(self) -> bool:
+        """Whether someone waits for a part's verdict."""
+        return self.ledger.next_due < math.inf
 
-    def _score(self, shot: Shot, loaded: Loaded | None) -> Result | None:
-        """None, with the cause put in `shot`, unless the part was scored in time by its own recipe."""
-        if shot.cause:
-            return None
-        if not loaded:
-            shot.fail(Cause.NO_MODEL, f"Recipe {self.models.recipe} has no model, so nothing is inspected.")
-        elif shot.ticket and shot.ticket.recipe != loaded.recipe:
-            shot.fail(Cause.NO_MODEL, "The recipe changed before this part was scored.")
-        else:
+    def wait_between_parts(self) -> None:
+        """Briefly. Work that starts just after a verdict is done while the camera takes the next frame."""
+        if self._is_inspecting():
+            self.board.wait_for_part(_CATCH_UP)
+
+    def write_pictures(self) -> None:
+        self.writer.run(self.finished, self._is_inspecting)
+
+    def step(self) -> bool:
+        """Decide and report one part, and then do what upkeep is due. False if there was no part."""
+        self.board.beat = clock.now()
+        if part := self.ledger.take(self.models.is_loaded):
+            self.ledger.decide(part, None if part.cause else self._score(part))
+        self.ledger.record()
+        try:
+            self._tend()
+        except RecordError as error:
+            self.board.set_fault("record", str(error))
+        return part is not None
+
+    def _score(self, part: Part) -> Result | None:
+        assert part.frame
+        with self.models.using(part.recipe) as loaded:
+            if not loaded:
+                error = f"Recipe {part.recipe} has no model, so nothing is inspected."
+                self.ledger.fail(part, Cause.NO_MODEL, error)
+                return None
+            part.model = loaded.entry.id
+            if part.frame.pixel_format:
+                part.frame = part.frame._replace(depth=loaded.detector.card.depth)
             try:
-                result = None if self._is_late(shot) else _scored(shot, loaded.detector)
+                return self.models.score(loaded, part.frame, part.source)
             except NormoccError as error:
-                shot.fail(Cause.NOT_SCORED, str(error))
+                self.ledger.fail(part, Cause.NOT_SCORED, str(error))
                 # An error of the backend's library can outlast its detector; a restart mends it.
                 if isinstance(error, BackendError) and error.__cause__:
                     self._failure = error
                     self.stop.set()
                 return None
-            if not self._is_late(shot):
-                return result
-            shot.fail(Cause.LATE, f"No verdict within --deadline-ms, {self.settings.deadline_ms:g}.")
-        return None
 
-    def _is_late(self, shot: Shot) -> bool:
-        since = shot.ticket.issued if shot.ticket else shot.arrived
-        return not shot.file and time.monotonic() - since > self.settings.deadline
-
-    def _store(self, row: Row, shot: Shot) -> bool:
-        """A file waits until it can be recorded, so that it is neither lost nor scored twice."""
-        while True:
-            try:
-                row["id"] = self.record.add(row, shot.file)
-            except RecordError as error:
-                self.board.set_fault("record", str(error))
-                if not shot.file or self.stop.is_set():
-                    return False
-                time.sleep(_PULSE)  # Not stop.wait, whose lock the signal handler takes in this thread.
-                self.board.beat = time.monotonic()
-            else:
-                self.board.set_fault("record", None)
-                return True
-
-
-def _scored(shot: Shot, detector: Detector) -> Result:
-    assert shot.pixels is not None
-    if shot.pixel_format:
-        shot.depth = detector.card.depth
-        prepared = prepare_frame(shot.pixels, detector.card.input_size, shot.pixel_format, shot.depth)
-    elif shot.depth == detector.card.depth:
-        prepared = prepare_frame(shot.pixels, detector.card.input_size)
-    else:
-        raise NormoccError("It was read for a model of another bit depth. Save it again to have it scored.")
-    return detector.score_prepared([detector._noted(prepared._replace(name=shot.source))])[0]
-
-
-def _row(shot: Shot, result: Result | None, loaded: Loaded | None, recipe: int) -> Row:
-    row: Row = {"time": now(), "source": as_unicode(shot.source)}
-    if result:
-        row |= {"score": result.score, "threshold": result.threshold, "anomalous": result.anomalous}
-    else:
-        row["error"] = as_unicode(shot.error or "Not scored.")
-    extras = {
-        "frames": shot.frames > 1 and shot.frames,
-        "part": shot.ticket and shot.ticket.part,
-        "recipe": loaded.recipe if loaded else recipe,
-        "model": loaded and loaded.digest[:16],
-    }
-    return row | {key: each for key, each in extras.items() if each}
+    def _tend(self) -> None:
+        """It follows a verdict, as the next part is then farthest off."""
+        now, switched = clock.now(), self.recipe.switched
+        if not self.recipe.is_stored and self.stored_until > switched:
+            self.recipe.store(switched)
+        if now - self._tended < 1:
+            return
+        self._tended = now
+        self.models.tend()
+        if now - self.source_beat > _SOURCE_SILENCE and "source" not in self.board.faults:
+            self.board.set_fault("source", "The source does not answer. Check its disk or its network.")
+        self.record.check()
+        if "record" in self.board.faults and not self.ledger.has_unrecorded:
+            self.record.set("probe", now)
+            self.board.set_fault("record", None)
+        self.record.tend(self.writer.room / 2)

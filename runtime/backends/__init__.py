@@ -56,13 +56,15 @@ def _open_checked(name: str, model: ModelFile, options: Options) -> tuple[Backen
 
 
 def _open_fastest(model: ModelFile, options: Options) -> Backend:
-    reasons = []
+    missing: list[str] = []
+    refusals: list[str] = []
     for name in BACKENDS:
         try:
             backend, error = _open_checked(name, model, options)
         except BackendError as failure:
-            reasons.append(f"  {name}: {failure}")
-            if not isinstance(failure, MissingBackendError):
+            is_missing = isinstance(failure, MissingBackendError)
+            (missing if is_missing else refusals).append(f"  {name}: {failure}")
+            if not is_missing:
                 log.warning("Passing over %s: %s", name, failure)
             continue
         if backend.tolerance:
@@ -76,4 +78,5 @@ def _open_fastest(model: ModelFile, options: Options) -> Backend:
         else:
             log.info("Backend: %s (%s)", name, backend.precision.upper())
         return backend
-    raise BackendError("\n".join([f"{model.name}: no backend can run it.", *reasons]))
+    # If the backends that are here refuse the file, installing another would not mend it.
+    raise BackendError("\n".join([f"{model.name}: no backend can run it.", *(refusals or missing)]))

@@ -1,8 +1,10 @@
 """OpenVINO on the CPU, in FP32 or in BF16."""
 
 import contextlib
+import ctypes
 import io
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,22 @@ def import_openvino() -> Any:
     return openvino
 
 
+@contextlib.contextmanager
+def _keeping_signal_stack() -> Iterator[None]:
+    """On Linux, the CPU plugin gives the thread that loads it a signal stack, and unmaps it when it is freed.
+
+    If another thread frees it, or plugins are freed out of order, the next signal is a segmentation fault.
+    """
+    call = getattr(ctypes.CDLL(None), "sigaltstack", None) if sys.platform == "linux" else None
+    earlier = ctypes.create_string_buffer(64)  # Room for a stack_t.
+    is_known = call is not None and call(None, earlier) == 0
+    try:
+        yield
+    finally:
+        if call and is_known:
+            call(earlier, None)
+
+
 def _import_compiled(ov: Any, core: Any, blob: NDArray[np.uint8], settings: dict[str, Any]) -> Any:
     try:
         return core.import_model(ov.Tensor(blob, shared_memory=True), "CPU", settings)
@@ -48,6 +66,8 @@ class OpenVinoBackend(Backend):
     def __init__(self, model: ModelFile, options: Options) -> None:
         ov = import_openvino()
         core = ov.Core()
+        with _keeping_signal_stack():  # The first question loads the plugin.
+            capabilities = core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
         self._check_supported(core, model)
         self._model_name = model.name
         self.precision = "int8" if "int8" in model.card.precision else "fp32"
@@ -63,7 +83,6 @@ class OpenVinoBackend(Backend):
         if options.threads:
             settings["INFERENCE_NUM_THREADS"] = options.threads
         device = core.get_property("CPU", "FULL_DEVICE_NAME").strip()
-        capabilities = core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
         key = [model.digest, ov.__version__, device, str(capabilities), str(settings)]
         self._entry = CacheEntry(options.cache_dir, "openvino", key)
         self._compiled = None

@@ -62,16 +62,20 @@ def startups():
 
 
 def station():
-    run = entry("station", "fast.onnx")
-    times = {name: (each["p50_ms"], each["p99_ms"]) for name, each in run["figures"]["times"].items()}
-    rows = {
-        "`Detector` alone": times["detector"],
-        "The camera and `Detector`, with no station": times["both"],
-        "A PLC's trigger to its result": times["station"],
-        "What the station adds": [a - b for a, b in zip(times["station"], times["both"], strict=True)],
+    runs = entry("station", "fast.onnx", "parts"), entry("station", "fast.onnx", "rejects")
+    times = [run["figures"]["times"] | {"added": run["figures"]["added_ms"]} for run in runs]
+    labels = {
+        "detector": "`Detector` alone",
+        "both": "The camera and `Detector`, with no station",
+        "station": "A PLC's trigger to its result",
+        "added": "What the station adds",
     }
-    head = f"ms, on {machine(run['conditions'])}", "p50", "p99"
-    return commands(run) + "\n" + table(head, *([name, *map(tenths, each)] for name, each in rows.items()))
+    rows = (
+        [label, *(tenths(each[name][key]) for each in times for key in ("p50_ms", "p99_ms"))]
+        for name, label in labels.items()
+    )
+    head = f"ms, on {machine(runs[0]['conditions'])}", "p50", "p99", "Rejects: p50", "p99"
+    return commands(*runs) + "\n" + table(head, *rows)
 
 
 def station_memory():

@@ -1,14 +1,14 @@
 """Prometheus metrics."""
 
-import time
 from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from normocc.runtime._line.board import FAULTS, Latest
-from normocc.runtime._line.shots import Cause
+from normocc.runtime._line import clock
+from normocc.runtime._line.board import FAULTS
+from normocc.runtime._line.parts import Cause, Part
 from normocc.runtime._line.station import Station
 
 
@@ -29,12 +29,12 @@ class Metrics(Collector):
             buckets=(0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.25, 1.5, 2, 4),
             registry=self._registry,
         )
-        station.listeners.append(self._observe)
+        station.ledger.listeners.append(self._observe)
 
-    def _observe(self, latest: Latest) -> None:
-        if latest.result:
-            self._seconds.observe(time.monotonic() - latest.shot.arrived)
-            self._scores.observe(latest.result.score / latest.result.threshold)
+    def _observe(self, part: Part) -> None:
+        if part.result:
+            self._seconds.observe(clock.now() - part.acquired)
+            self._scores.observe(part.result.score / part.result.threshold)
 
     def collect(self) -> Iterator[Metric]:
         station, board = self._station, self._station.board
@@ -50,7 +50,7 @@ class Metrics(Collector):
         yield from (verdicts, errors, faults)
         yield GaugeMetricFamily("normocc_ready", "1 while the station takes parts.", station.is_ready)
         yield GaugeMetricFamily("normocc_drift", "1 during a drift alarm.", bool(board.drift))
-        yield GaugeMetricFamily("normocc_recipe", "The recipe's number.", station.models.recipe)
+        yield GaugeMetricFamily("normocc_recipe", "The recipe's number.", station.recipe.number)
 
     def text(self) -> bytes:
         return generate_latest(self._registry)

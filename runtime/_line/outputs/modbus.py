@@ -1,93 +1,94 @@
-"""Modbus TCP. docs/plc.md has the register map."""
+"""Modbus TCP, on pymodbus. `registers.py` says what is read, and `handshake.py` what a write means."""
 
 import asyncio
 import logging
-import struct
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
+from contextvars import ContextVar
 from typing import Any
 
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
-from pymodbus.simulator import DataType, SimData, SimDevice
+from pymodbus.server.requesthandler import ServerRequestHandler
+from pymodbus.simulator import SimData, SimDevice
 
-from normocc.runtime._line.board import FAULTS
+from normocc.runtime._line.connections import Connections
+from normocc.runtime._line.handshake import ACKNOWLEDGE, TAG, Client, Handshake
+from normocc.runtime._line.outputs.registers import LENGTH, read_registers
 from normocc.runtime._line.settings import Address
 from normocc.runtime._line.sockets import listening
 from normocc.runtime._line.station import Station
 
-TRIGGER, ACKNOWLEDGE, RECIPE, TAG = range(4)
-STATUS, STATUS_LENGTH = 100, 18
+_ON_BITS = (1, 2, 5, 15)
 _ON_REGISTERS = (3, 4, 6, 16, 23)
+_MOST_CONNECTIONS = 100
+_client: ContextVar[Client] = ContextVar("client")
 
 
-class Registers:
-    """Each request is served whole and in turn, so a read never mixes two parts."""
+class _Datastore:
+    """What pymodbus asks for values. A coil or a discrete input is whether its register is not 0."""
 
     def __init__(self, station: Station) -> None:
-        self._station = station
-        self._inputs = [0, 0, 0, 0]
-        self._tag = (0, 0)
-        """A part, and the PLC's own number for it."""
+        self._station, self._handshake = station, Handshake(station)
 
-    def write(self, address: int, values: Sequence[int]) -> None:
-        earlier, self._inputs = self._inputs, self._inputs.copy()
-        self._inputs[address : address + len(values)] = values
-        station, inputs = self._station, self._inputs
-        if inputs[RECIPE] and address <= RECIPE < address + len(values):
-            station.models.request(inputs[RECIPE])
-        if inputs[ACKNOWLEDGE] and not earlier[ACKNOWLEDGE]:
-            station.handshake.acknowledge()
-        if inputs[TRIGGER] and not earlier[TRIGGER]:
-            self._tag = station.trigger().part, inputs[TAG]
-
-    def status(self) -> tuple[int, ...]:
-        station = self._station
-        answer, board, loaded = station.handshake.read(), station.board, station.models.loaded
-        content = struct.pack(
-            ">12HffI",
-            station.is_ready and not answer.is_busy and not self._inputs[TRIGGER],
-            answer.is_valid,
-            answer.is_ok,
-            answer.is_valid and not answer.is_ok,
-            bool(answer.cause),
-            answer.cause,
-            answer.part % 2**16,
-            self._tag[1] if self._tag[0] == answer.part else 0,
-            int(2 * board.beat) % 2**16,
-            loaded.recipe if loaded else 0,
-            bool(board.drift),
-            sum(1 << bit for bit, name in enumerate(FAULTS) if name in board.faults),
-            answer.score,
-            answer.threshold,
-            answer.result_id % 2**32,
-        )
-        return struct.unpack(f">{STATUS_LENGTH}H", content)
-
-    async def serve(
-        self, function: int, start: int, address: int, count: int, registers: list[int], values: Any
-    ) -> ExcCodes | None:
-        if function not in _ON_REGISTERS:
+    async def async_getValues(self, _: int, function: int, address: int, count: int = 1) -> Any:
+        if function not in _ON_BITS + _ON_REGISTERS:
             return ExcCodes.ILLEGAL_FUNCTION
-        if values:
-            self.write(address, values)
-        elif address >= STATUS:
-            registers[STATUS - start : STATUS - start + STATUS_LENGTH] = self.status()
+        if address + count > LENGTH:
+            return ExcCodes.ILLEGAL_ADDRESS
+        values = read_registers(self._station, self._handshake)[address : address + count]
+        return list(map(bool, values)) if function in _ON_BITS else values
+
+    async def async_setValues(self, _: int, function: int, address: int, values: Sequence[int]) -> Any:
+        if function not in _ON_BITS + _ON_REGISTERS:
+            return ExcCodes.ILLEGAL_FUNCTION
+        if address + len(values) - 1 > (ACKNOWLEDGE if function in _ON_BITS else TAG):
+            return ExcCodes.ILLEGAL_ADDRESS
+        if self._handshake.write(_client.get(), address, list(map(int, values))):
+            await self._station.caught_up()
         return None
+
+
+class _Connection(ServerRequestHandler):
+    def __init__(self, server: "_Server") -> None:
+        super().__init__(server, None, None, None)
+        self._connections = server.connections
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._client, self._opened = Client((transport.get_extra_info("peername") or [""])[0]), transport
+        self._connections.add(transport)
+        super().connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._client.is_connected = False
+        self._connections.remove(self._opened)
+        super().connection_lost(exc)
+
+    async def handle_request(self, pdu: Any, addr: Any = None) -> None:
+        if self._client.is_connected:
+            self._connections.hear(self._opened)
+        _client.set(self._client)
+        await super().handle_request(pdu, addr)
+
+
+class _Server(ModbusTcpServer):
+    def __init__(self, station: Station, address: Address) -> None:
+        super().__init__(SimDevice(0, SimData(0)), address=address)
+        self.context = _Datastore(station)  # type: ignore[assignment]
+        self.connections = Connections(_MOST_CONNECTIONS)
+
+    def callback_new_connection(self) -> _Connection:
+        return _Connection(self)
 
 
 def start_modbus(station: Station, address: Address, stack: ExitStack) -> None:
     listening(address, "--modbus").close()  # pymodbus would not say why it cannot.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-    registers, started = Registers(station), threading.Event()
-    blocks = [
-        SimData(0, count=TAG + 1, datatype=DataType.REGISTERS),
-        SimData(STATUS, count=STATUS_LENGTH, datatype=DataType.REGISTERS, readonly=True),
-    ]
+    started = threading.Event()
 
     async def serve() -> None:
-        server = ModbusTcpServer(SimDevice(0, blocks, action=registers.serve), address=address)
+        server = _Server(station, address)
         await server.serve_forever(background=True)
         started.set()
         await asyncio.to_thread(station.stop.wait)

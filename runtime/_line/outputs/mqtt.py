@@ -1,8 +1,9 @@
 """MQTT. Results are sent from the record, so a broker that is away costs the line nothing."""
 
 import contextlib
+import hashlib
 import json
-import secrets
+import logging
 import ssl
 import threading
 import time
@@ -10,17 +11,28 @@ from contextlib import ExitStack
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 
-from normocc.runtime._line.keeper import step_back
-from normocc.runtime._line.record import RecordError
+from normocc.runtime._line.priority import lower_priority
 from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.station import Station
+from normocc.runtime._line.store.record import RecordError
 from normocc.runtime.errors import NormoccError
 
+log = logging.getLogger("normocc")
+
 _OFFLINE = json.dumps({"state": "offline"})
-_SENT, _AT_ONCE, _KEEP_ALIVE, _PULSE = "mqtt.sent", 100, 10, 0.25
+_SENT = "mqtt.sent"
+_AT_ONCE = 10
+"""Results that are sent before waiting for the broker. MQTT 5 lets a broker limit them, so they are few."""
+_KEEP_ALIVE = 10
+_PULSE = 0.25
+_UNSUPPORTED_VERSION = 0x84
+
+
+class _RefusalError(Exception):
+    """The broker is there, and will not take a message."""
 
 
 class Broker:
@@ -51,80 +63,135 @@ class Broker:
             raise NormoccError(
                 "--mqtt: certificates are given, but mqtt:// is not encrypted. Write mqtts://."
             )
-        self._client = Client(CallbackAPIVersion.VERSION2, f"normocc-{secrets.token_hex(6)}")
-        if url.scheme == "mqtts":
-            self._client.tls_set_context(_tls(settings))
-        if settings.mqtt_user:
-            self._client.username_pw_set(settings.mqtt_user, settings.mqtt_password)
-        self._client.will_set(f"{self._topic}/status", _OFFLINE, qos=1, retain=True)
+        self._settings, self._tls = settings, _tls(settings) if url.scheme == "mqtts" else None
+        self._protocol = MQTTv5
         self._wake = threading.Event()
+        self._refusals: list[str] = []
 
     def start(self, station: Station, stack: ExitStack) -> None:
         self._station = station
         if (sent := station.record.setting(_SENT)) is None:
-            sent = next((row["id"] for row in station.record.newest(1)), 0)
-            station.record.set(_SENT, sent)
+            station.record.set(_SENT, sent := station.first_id - 1)
         self._sent: int = sent
-        station.listeners.append(lambda _: self._wake.set())
+        station.ledger.listeners.append(lambda _: self._wake.set())
         station.spawn(self._run, stack)
 
-    def _run(self) -> None:
-        step_back()
-        while not self._station.stop.is_set():
-            try:
-                self._connected()
-            except (OSError, RuntimeError, ValueError) as error:
-                where = f"{self._host}:{self._port}"
-                self._station.board.set_fault(
-                    "mqtt", f"The broker at {where} is away ({error}). Results wait in the record."
-                )
-            except RecordError as error:
-                self._station.board.set_fault("record", str(error))
-            finally:
-                self._client.disconnect()
-                self._client.loop_stop()
-            self._station.stop.wait(1)
+    def _new_client(self) -> Client:
+        # The same id each time, so that the broker ends the last connection before it takes this one. That
+        # one's last will could otherwise come later, and mark a running station as offline.
+        name = hashlib.sha256(f"{self._station.state.at_start.station} {self._topic}".encode()).hexdigest()
+        client = Client(
+            CallbackAPIVersion.VERSION2,
+            f"normocc-{name[:12]}",
+            protocol=self._protocol,
+            reconnect_on_failure=False,
+        )
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if self._settings.mqtt_user:
+            client.username_pw_set(self._settings.mqtt_user, self._settings.mqtt_password)
+        client.will_set(f"{self._topic}/status", _OFFLINE, qos=1, retain=True)
+        client.on_publish = lambda _, __, ___, reason, ____: self._note(reason)
+        return client
 
-    def _connected(self) -> None:
-        client, station = self._client, self._station
+    def _note(self, reason: Any) -> None:
+        if reason.is_failure:
+            self._refusals.append(str(reason))
+
+    def _run(self) -> None:
+        lower_priority()
+        station = self._station
+        while not station.finished.is_set():
+            client = self._new_client()
+            try:
+                if self._connect(client):
+                    self._send_while_connected(client)
+            except (OSError, RuntimeError, ValueError) as error:
+                self._set_fault(f"is away ({error})")
+            except RecordError as error:
+                station.board.set_fault("mqtt", f"Results cannot be sent. {error}")
+            finally:
+                client.disconnect()
+                client.loop_stop()
+            station.finished.wait(1)
+
+    def _set_fault(self, what: str) -> None:
+        message = f"The broker at {self._host}:{self._port} {what}. Results wait in the record."
+        self._station.board.set_fault("mqtt", message)
+
+    def _connect(self, client: Client) -> bool:
+        """False if it must be tried again with the older protocol."""
         answers: list[Any] = []
         client.on_connect = lambda _, __, ___, reason, ____: answers.append(reason)
+        client.on_disconnect = lambda *_: answers.append(None)
         client.connect(self._host, self._port, _KEEP_ALIVE)
         client.loop_start()
         until = time.monotonic() + _KEEP_ALIVE
-        while not answers and time.monotonic() < until and not station.stop.wait(0.02):
+        while not answers and time.monotonic() < until and not self._station.finished.wait(0.02):
             pass
-        if not answers or answers[0].is_failure:
-            raise ConnectionError(str(answers[0]) if answers else "no answer")
-        station.board.set_fault("mqtt", None)
-        told = None
-        # A second answer means that paho has connected again by itself, after the last will.
-        while client.is_connected() and len(answers) == 1:
-            is_last = station.stop.is_set()
+        answer = answers[0] if answers else None
+        if answer is not None and not answer.is_failure:
+            if self._protocol != MQTTv5:
+                log.warning("The broker lacks MQTT 5, so it cannot tell if it refuses a message.")
+            return True
+        # An older broker says that it lacks the version, or just hangs up. So may one that is going down,
+        # and the next attempt after this one is in MQTT 5 again.
+        is_old = (
+            self._protocol == MQTTv5 and answers and (answer is None or answer.value == _UNSUPPORTED_VERSION)
+        )
+        self._protocol = MQTTv311 if is_old else MQTTv5
+        if not is_old:
+            raise ConnectionError("no answer" if answer is None else str(answer))
+        return False
+
+    def _send_while_connected(self, client: Client) -> None:
+        station, told, self._protocol = self._station, None, MQTTv5
+        while client.is_connected():
+            is_last, refusal, has_sent = station.finished.is_set(), None, False
             self._wake.clear()
-            if (status := _OFFLINE if is_last else json.dumps(station.status())) != told:
-                self._publish("status", [told := status], retain=True)
-            rows = station.record.after(self._sent, _AT_ONCE)
-            if rows:
-                self._publish("results", list(map(json.dumps, rows)))
-                self._sent = rows[-1]["id"]
-                with contextlib.suppress(RecordError):  # Then they are sent again after a restart.
-                    station.record.set(_SENT, self._sent)
+            try:
+                has_sent = self._send_results(client)
+            except _RefusalError as error:
+                refusal = error
+            try:
+                if (status := _OFFLINE if is_last else json.dumps(station.status())) != told:
+                    self._publish(client, "status", [status], retain=True)
+                    told = status
+            except _RefusalError as error:
+                refusal = refusal or error
+            if refusal:
+                self._set_fault(f"refuses {refusal}; check its access rules")
+            else:
+                station.board.set_fault("mqtt", None)
             if is_last:
                 return
-            if not rows:
+            if refusal and not has_sent:
+                station.finished.wait(1)
+            elif not has_sent:
                 self._wake.wait(_PULSE)
         raise ConnectionError("the connection was lost")
 
-    def _publish(self, topic: str, messages: list[str], retain: bool = False) -> None:
-        """Returns once the broker has them all."""
-        sending = [self._client.publish(f"{self._topic}/{topic}", each, 1, retain) for each in messages]
+    def _send_results(self, client: Client) -> bool:
+        record = self._station.record
+        if rows := record.after(self._sent, _AT_ONCE):
+            self._publish(client, "results", list(map(json.dumps, rows)))
+            self._sent = rows[-1]["id"]
+            with contextlib.suppress(RecordError):  # Then they are sent again after a restart.
+                record.set(_SENT, self._sent, is_durable=False)
+        return bool(rows)
+
+    def _publish(self, client: Client, topic: str, messages: list[str], retain: bool = False) -> None:
+        """Returns once the broker has taken them all."""
+        self._refusals.clear()
+        sending = [client.publish(f"{self._topic}/{topic}", each, 1, retain) for each in messages]
         for each in sending:
             until = time.monotonic() + _KEEP_ALIVE
             while not each.is_published():
-                if time.monotonic() > until or not self._client.is_connected():
+                if time.monotonic() > until or not client.is_connected():
                     raise ConnectionError("a message was not acknowledged")
                 each.wait_for_publish(_PULSE)
+        if self._refusals:
+            raise _RefusalError(f"{self._topic}/{topic} ({self._refusals[0]})")
 
 
 def _tls(settings: Settings) -> ssl.SSLContext:

@@ -6,13 +6,14 @@ import io
 import json
 from collections.abc import Iterable, Iterator
 
-from normocc.runtime._line.record import COLUMNS, Record
+from normocc.runtime._line.parts import Row
+from normocc.runtime._line.store.reader import COLUMNS
 from normocc.runtime.archive._csv import as_cell
 
 
-def as_csv(record: Record) -> Iterator[bytes]:
+def as_csv(pages: Iterable[list[Row]]) -> Iterator[bytes]:
     yield codecs.BOM_UTF8 + _lines([COLUMNS])
-    for rows in record.pages():
+    for rows in pages:
         yield _lines([_cell(row.get(key, "")) for key in COLUMNS] for row in rows)
 
 

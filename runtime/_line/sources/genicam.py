@@ -1,7 +1,7 @@
 """What all GenICam cameras share: the names of their features, and the layout of their buffers."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from normocc.runtime.errors import ImageError
 from normocc.runtime.imaging._camera import find_format
 
 _WIDE_COLOUR = {"RGB16": "rgb", "RGB16Packed": "rgb", "BGR16": "bgr"}
+_OLDER_NAMES = {"ExposureTime": "ExposureTimeAbs", "AcquisitionFrameRate": "AcquisitionFrameRateAbs"}
+"""As Basler's older GigE cameras have them, in the same units."""
 
 
 def configure(name: str, settings: Settings, write: Callable[[str, str], None]) -> None:
@@ -25,12 +27,9 @@ def configure(name: str, settings: Settings, write: Callable[[str, str], None]) 
     ):
         with contextlib.suppress(Exception):
             write(feature, value)
-    wanted = {} if settings.trigger == "free" else {"TriggerMode": "On"}
-    if settings.trigger == "software" or (wanted and "TriggerSource" not in settings.camera):
-        wanted["TriggerSource"] = "Software" if settings.trigger == "software" else "Line1"
-    for feature, value in [*wanted.items(), *settings.camera.items()]:
+    for feature, value in _in_order(settings):
         try:
-            write(feature, value)
+            _write_by_any_name(write, feature, value)
         except Exception as error:  # The camera libraries share no base class.
             if "Timeout" in type(error).__name__ or "removed" in str(error):
                 raise
@@ -38,6 +37,36 @@ def configure(name: str, settings: Settings, write: Callable[[str, str], None]) 
                 f"{name}: refuses {feature}={value} ({str(error).partition(' : ')[0]}). "
                 "Look up its features in the maker's viewer, and change --camera or --trigger."
             ) from error
+
+
+def _in_order(settings: Settings) -> Iterator[tuple[str, str]]:
+    """FLIR's cameras let a trigger be set up only while its mode is off."""
+    is_on = settings.trigger != "free"
+    if is_on:
+        if settings.trigger == "software" or "TriggerSource" not in settings.camera:
+            yield "TriggerSource", "Software" if settings.trigger == "software" else "Line1"
+        yield "TriggerMode", "On"
+    for feature, value in settings.camera.items():
+        if feature in ("TriggerMode", "TriggerSelector"):
+            is_on = value == "On"  # Another trigger has a mode of its own.
+            yield feature, value
+        elif is_on and feature.startswith("Trigger"):
+            yield from (("TriggerMode", "Off"), (feature, value), ("TriggerMode", "On"))
+        else:
+            yield feature, value
+
+
+def _write_by_any_name(write: Callable[[str, str], None], feature: str, value: str) -> None:
+    try:
+        write(feature, value)
+    except Exception as error:
+        if feature not in _OLDER_NAMES:
+            raise
+        try:
+            write(_OLDER_NAMES[feature], value)
+        except Exception as older:
+            # The name that the camera has gives the real cause, such as a value out of range.
+            raise (older if "Range" in type(older).__name__ else error) from None
 
 
 def known_format(name: str, pixel_format: str) -> str:

@@ -1,6 +1,7 @@
 """Any GenICam camera, through harvesters and the maker's GenTL producer."""
 
 import os
+import time
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,6 +12,8 @@ from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.sources.genicam import as_pixels, configure, known_format
 from normocc.runtime._line.sources.live import Camera, Grab
 from normocc.runtime.errors import NormoccError
+
+_CHECK_PERIOD = 0.2
 
 
 class _Counter(Callback):
@@ -23,6 +26,7 @@ class _Counter(Callback):
 class Device(Camera):
     def __init__(self, settings: Settings) -> None:
         self._settings, self._opened = settings, ExitStack()
+        self._next_check = 0.0
         self._producer, mark, self._serial = settings.source.removeprefix("gentl:").partition(".cti#")
         self._producer += mark[:-1]
         self.name = f"gentl:{self._serial}"
@@ -59,7 +63,9 @@ class Device(Camera):
             if self._incomplete.count > earlier:
                 return Grab(None)
             # A camera that waits for a trigger is as silent as one that is gone, but it answers.
-            self._features.PixelFormat.get_int_value(False, True)
+            if time.monotonic() > self._next_check:
+                self._next_check = time.monotonic() + _CHECK_PERIOD
+                self._features.PixelFormat.get_int_value(False, True)
             return None
         with buffer:
             image = buffer.payload.components[0]

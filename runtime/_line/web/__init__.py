@@ -1,1 +1,1 @@
-"""The page and its routes. `routes.py` is the main path, and every request passes `guard.py` first."""
+"""The page and its routes. `server.py` serves `routes.py`, and every request passes `guard.py` first."""

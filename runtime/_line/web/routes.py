@@ -1,16 +1,14 @@
 """What the station serves. docs/station.md lists the routes."""
 
+import asyncio
 import json
-import logging
 import re
-import tempfile
 from collections.abc import AsyncIterator
-from contextlib import ExitStack
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs
 
-import uvicorn
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
@@ -19,20 +17,26 @@ from starlette.responses import FileResponse, JSONResponse, RedirectResponse, Re
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from normocc.runtime._line.keeper import step_back
+from normocc.runtime._line.encoding import heat_jpeg
 from normocc.runtime._line.outputs.metrics import Metrics
 from normocc.runtime._line.outputs.table import as_csv
-from normocc.runtime._line.pictures import MARKS, heat_jpeg
-from normocc.runtime._line.sockets import listening
+from normocc.runtime._line.parts import Part
+from normocc.runtime._line.scoring import NeedsConfirmationError
 from normocc.runtime._line.station import Station
-from normocc.runtime._line.web.guard import COOKIE, Guard, find_token, fits
+from normocc.runtime._line.store.pictures import MARKS
+from normocc.runtime._line.store.record import RecordError
+from normocc.runtime._line.web.guard import COOKIE, fits
 from normocc.runtime.archive.row_files import as_unicode
 from normocc.runtime.errors import NormoccError
-
-log = logging.getLogger("normocc")
+from normocc.runtime.model_file import _parse_model
 
 _STATIC = Path(__file__).with_name("static")
-_MOST_BYTES, _MOST_MODEL_BYTES, _MOST_ROWS, _MOST_ID = 4096, 512 << 20, 100_000, 2**63 - 1
+_MOST_BYTES = 4096
+_MOST_MODEL_BYTES = 512 << 20
+_MOST_ROWS = 100_000
+_MOST_ID = 2**63 - 1
+_UPLOAD_SILENCE = 30
+"""Seconds without a byte after which a request is given up."""
 _LIVE_SIDE = 800
 
 
@@ -51,14 +55,15 @@ async def _chunks(request: Request, most: int) -> AsyncIterator[bytes]:
     too_large, size = HTTPException(413, f"The request is past the limit of {most:,} bytes."), 0
     if int(request.headers.get("content-length", 0)) > most:
         raise too_large
-    async for chunk in request.stream():
+    stream = request.stream()
+    while chunk := await asyncio.wait_for(anext(stream, b""), _UPLOAD_SILENCE):
         if (size := size + len(chunk)) > most:
             raise too_large
         yield chunk
 
 
-async def _body(request: Request) -> bytes:
-    return b"".join([chunk async for chunk in _chunks(request, _MOST_BYTES)])
+async def _body(request: Request, most: int = _MOST_BYTES) -> bytes:
+    return b"".join([chunk async for chunk in _chunks(request, most)])
 
 
 async def _field(request: Request, name: str) -> Any:
@@ -71,15 +76,23 @@ async def _field(request: Request, name: str) -> Any:
 def _failed(_: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return JSONResponse({"error": error.detail}, error.status_code)
-    return JSONResponse({"error": as_unicode(str(error))}, 422)
+    if isinstance(error, NeedsConfirmationError):
+        message = f"{as_unicode(str(error))} To use it all the same, send it again with confirm=1."
+        return JSONResponse({"error": message, "question": as_unicode(str(error))}, 409)
+    return JSONResponse({"error": as_unicode(str(error)) or "The request broke off."}, 422)
 
 
-class _Routes:
+def _told(part: Part | None) -> dict[str, Any] | None:
+    return part.row | {"has_frame": part.frame is not None} if part else None
+
+
+class Routes:
     """Starlette runs those that are not async in its pool of threads."""
 
     def __init__(self, station: Station, token: str | None) -> None:
         self._station, self._token, self._metrics = station, token, Metrics(station)
-        self._live: tuple[object, bytes] = (None, b"")
+        self._live: tuple[Part | None, bytes] = (None, b"")
+        self._counts = {"ok": 0, "ng": 0, "error": 0}
 
     def app(self) -> Starlette:
         gets = {
@@ -102,23 +115,27 @@ class _Routes:
             "/api/recipe": self.recipe,
             "/api/model": self.upload,
             "/api/model/rollback": self.roll_back,
+            "/api/model/use": self.use,
         }
         routes = [
             *(Route(path, each, methods=["POST"]) for path, each in posts.items()),
             *(Route(path, each) for path, each in gets.items()),
             Mount("/static", StaticFiles(directory=_STATIC)),
         ]
-        expected = (HTTPException, NormoccError, OSError, ClientDisconnect)
+        expected = (HTTPException, NormoccError, OSError, ClientDisconnect, asyncio.TimeoutError)
         return Starlette(routes=routes, exception_handlers=dict.fromkeys(expected, _failed))
 
-    def health(self, _: Request) -> Response:
+    async def health(self, _: Request) -> Response:
         status = self._station.status()
         told = {"state": status["state"], "faults": list(status["faults"]), "drift": bool(status["drift"])}
         return JSONResponse(told, 503 if status["state"] == "fault" else 200)
 
     def status(self, _: Request) -> Response:
-        station, recipe = self._station, self._station.models.recipe
-        latest, recent = station.board.latest, station.board.recent.copy()
+        self._station.wait_between_parts()
+        station, recipe = self._station, self._station.recipe.number
+        earlier, later = (station.models.catalogue.neighbour(recipe, step) for step in (-1, 1))
+        with suppress(RecordError):  # The page must go on, to show that fault.
+            self._counts = station.record.counts()
         folders = {
             name: {
                 "path": str(station.pictures.folder(recipe, name).absolute()),
@@ -127,15 +144,20 @@ class _Routes:
             for name in ("good", *MARKS.values())
         }
         more = {
-            "counts": station.record.counts(),
-            "latest": latest and latest.row | {"has_frame": latest.shot.pixels is not None},
+            "counts": self._counts,
+            "latest": _told(station.board.latest),
+            "shown": _told(station.board.shown),
+            "is_busy": station.ledger.answer().is_busy,
             "ratios": [
-                round(row["score"] / row["threshold"], 3) if "score" in row else None for row in recent
+                round(row["score"] / row["threshold"], 3) if "score" in row else None
+                for row in station.board.recent
             ],
             "can_trigger": station.settings.trigger == "software",
-            "earlier_model": next((each[1] for each in station.models.history(recipe)[1:]), None),
+            "earlier_model": earlier and earlier.name,
+            "later_model": later and {"name": later.name, "id": later.id},
             "folders": folders,
-            "newest_reject": next(iter(station.pictures.newest(1, None)), None),
+            "newest_reject": next(iter(station.pictures.rejects(1)), None),
+            "marks_made": station.pictures.marks_made,
         }
         # Escaped to ASCII, as a fault may name a file whose name is not UTF-8.
         return Response(json.dumps(station.status() | more), media_type="application/json")
@@ -146,21 +168,22 @@ class _Routes:
 
     def table(self, _: Request) -> Response:
         headers = {"content-disposition": 'attachment; filename="results.csv"'}
-        return StreamingResponse(as_csv(self._station.record), headers=headers, media_type="text/csv")
+        return StreamingResponse(as_csv(self._station.record.pages()), headers=headers, media_type="text/csv")
 
     def live(self, _: Request) -> Response:
-        latest, (drawn, content) = self._station.board.latest, self._live
-        if latest and latest.shot.pixels is not None and latest.row is not drawn:
-            content = heat_jpeg(latest, _LIVE_SIDE)
-            self._live = latest.row, content
+        self._station.wait_between_parts()
+        board, (drawn, content) = self._station.board, self._live
+        part = board.shown or board.latest
+        if part and part.frame and part is not drawn:
+            content = heat_jpeg(part, _LIVE_SIDE)
+            self._live = part, content
         if not content:
             raise HTTPException(404, "No frame has come yet.")
         return Response(content, media_type="image/jpeg")
 
     def rejects(self, request: Request) -> Response:
-        numbers = self._station.pictures.newest(
-            _asked(request, "limit", 500) or 12, _asked(request, "before", _MOST_ID)
-        )
+        limit, first = _asked(request, "limit", 500) or 12, _asked(request, "from", _MOST_ID)
+        numbers = self._station.pictures.rejects(limit, _asked(request, "before", _MOST_ID), first)
         return JSONResponse({"results": self._station.record.with_ids(numbers)})
 
     def picture(self, request: Request) -> Response:
@@ -181,58 +204,52 @@ class _Routes:
         number, mark = _number(request.path_params["id"], "id", _MOST_ID), await _field(request, "mark")
         if mark not in (*MARKS, None):
             raise HTTPException(400, f"mark must be {', '.join(MARKS)} or null.")
-        await run_in_threadpool(self._station.pictures.mark, number, mark)
+        await run_in_threadpool(self._station.pictures.mark, number, mark, self._station.record)
         return JSONResponse({"mark": mark})
 
-    def trigger(self, _: Request) -> Response:
+    async def trigger(self, _: Request) -> Response:
         if self._station.settings.modbus:
             raise HTTPException(409, "The PLC gives the triggers, and would take this result for its own.")
-        return JSONResponse({"part": self._station.trigger().part})
+        part = self._station.trigger()
+        await self._station.caught_up()
+        return JSONResponse({"part": part.number})
 
     def reset(self, _: Request) -> Response:
         self._station.record.change("DELETE FROM counts")
         return JSONResponse({})
 
     async def recipe(self, request: Request) -> Response:
-        self._station.models.request(_number(await _field(request, "recipe"), "recipe", 65535))
+        if self._station.switch(_number(await _field(request, "recipe"), "recipe", 65535)):
+            await self._station.caught_up()
         return JSONResponse({})
+
+    def _recipe(self, request: Request) -> int:
+        return _asked(request, "recipe", 65535) or self._station.recipe.number
 
     async def upload(self, request: Request) -> Response:
-        models, name = self._station.models, request.query_params.get("name", "")[-200:] or "upload.onnx"
-        recipe = _asked(request, "recipe", 65535) or models.recipe
-        with tempfile.TemporaryDirectory(prefix="normocc-") as scratch:
-            with open(path := Path(scratch, "model.onnx"), "wb") as file:
-                async for chunk in _chunks(request, _MOST_MODEL_BYTES):
-                    file.write(chunk)
-            await run_in_threadpool(models.install, recipe, path, name)
+        station, recipe = self._station, self._recipe(request)
+        name = request.query_params.get("name", "")[-200:] or "upload.onnx"
+        # In memory, where it must go anyway, so that a kill leaves nothing behind.
+        content = await _body(request, _MOST_MODEL_BYTES)
+        is_confirmed = request.query_params.get("confirm") in ("1", "true")
+
+        def install() -> None:
+            frames = station.writer.last_frames(recipe)
+            station.models.install(recipe, _parse_model(content, name), frames, is_confirmed)
+
+        await run_in_threadpool(install)
         return JSONResponse({"recipe": recipe})
 
-    def roll_back(self, request: Request) -> Response:
-        self._station.models.roll_back(_asked(request, "recipe", 65535) or self._station.models.recipe)
+    async def roll_back(self, request: Request) -> Response:
+        """Of two requests that come together, the second finds that its model has been left already."""
+        models, recipe = self._station.models, self._recipe(request)
+        present = models.catalogue.in_use(recipe)
+        leaving = request.query_params.get("from") or (present.id if present else None)
+        await run_in_threadpool(models.go_to, recipe, None, leaving)
         return JSONResponse({})
 
-
-def start_web(station: Station, stack: ExitStack) -> None:
-    token = find_token(station.settings)
-    socket = stack.enter_context(listening(station.settings.web, "--web"))
-    config = uvicorn.Config(
-        Guard(_Routes(station, token).app(), token),
-        lifespan="off",
-        ws="none",
-        log_config=None,
-        log_level="error",
-        proxy_headers=False,
-        server_header=False,
-        limit_concurrency=200,
-        timeout_graceful_shutdown=1,
-    )
-    server = uvicorn.Server(config)
-
-    def serve() -> None:
-        step_back()
-        server.run([socket])
-
-    station.spawn(serve, stack)
-    stack.callback(setattr, server, "should_exit", True)
-    host, port = socket.getsockname()[:2]
-    log.info("The page is at http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+    def use(self, request: Request) -> Response:
+        if not (wanted := request.query_params.get("id")):
+            raise HTTPException(400, "Give the model's id, as ?id=ID.")
+        self._station.models.go_to(self._recipe(request), wanted[:64], None)
+        return JSONResponse({})

@@ -231,3 +231,29 @@ def test_processes_share_a_cache(tiny_graph, tmp_path):
         runs = list(pool.map(lambda _: python(code, tiny_graph, tmp_path / "cache"), range(2)))
     assert [(run.returncode, run.stderr) for run in runs] == [(0, "")] * 2
     assert len(os.listdir(tmp_path / "cache")) == 1
+
+
+@needs_openvino
+def test_a_signal_is_handled_after_detectors_were_closed_out_of_order_or_by_another_thread(tiny_graph):
+    code = """
+        import signal, sys, threading
+        from normocc.runtime import Detector
+        signal.signal(signal.SIGTERM, lambda *_: print("handled"))
+        first, second, third = (Detector(sys.argv[1], "openvino") for _ in range(3))
+        (closing := threading.Thread(target=third.close)).start()
+        closing.join()
+        signal.raise_signal(signal.SIGTERM)
+        first.close()
+        second.close()
+        signal.raise_signal(signal.SIGTERM)
+    """
+    done = python(code, tiny_graph)
+    assert (done.returncode, done.stdout.split()) == (0, ["handled"] * 2)
+
+
+def test_a_graph_that_every_installed_backend_refuses_is_not_blamed_on_a_missing_one(tiny_graph, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    edit_card(tiny_graph, **{"reference.0.outputs": " ".join(["9"] * 17)})
+    with pytest.raises(BackendError, match="differ from the references") as raised:
+        Detector(tiny_graph)
+    assert "pip install" not in str(raised.value)

@@ -1,15 +1,16 @@
 import os
 import socket
+import subprocess
 from contextlib import ExitStack
 
 import pytest
 
-from tests.runtime.line.rig import Line, Mosquitto
+from tests.runtime.line.rig import Line, Mosquitto, Wire, free_port, need, until
 
 
 @pytest.fixture(autouse=True)
 def libraries(loopback_only):
-    for name in "paho", "prometheus_client", "pymodbus", "starlette", "uvicorn", "watchfiles":
+    for name in "paho", "prometheus_client", "pymodbus", "starlette", "uvicorn":
         pytest.importorskip(name, reason="the extra `line` is not installed")
 
 
@@ -49,6 +50,38 @@ def line(tmp_path, stack):
 
 
 @pytest.fixture
+def with_plc(line, stack):
+    """Starts a station as `line` does, and gives it with a client of its Modbus server once it is ready."""
+
+    def start(*arguments, **options):
+        port = free_port()
+        station = line("--deadline-ms", 20_000, *arguments, "--modbus", port, **options)
+
+        def connect():
+            wire = Wire(port)
+            stack.callback(wire.socket.close)
+            return wire
+
+        station.connect, station.modbus = connect, port
+        plc = connect()
+        until(lambda: plc.read().ready)
+        return station, plc
+
+    return start
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """Words that run a command with 12 MB under its data folder, in mounts of its own."""
+    (tmp_path / "data").mkdir()
+    mount = 'mount -t tmpfs -o size=12m none "$0" && exec "$@"'
+    words = [need("unshare"), "-m", "sh", "-c", mount, tmp_path / "data"]
+    if subprocess.run([*words, "true"], capture_output=True).returncode:
+        pytest.skip("this needs to mount a disk")
+    return words
+
+
+@pytest.fixture
 def incoming(tmp_path):
     (tmp_path / "incoming").mkdir()
     return tmp_path / "incoming"
@@ -60,5 +93,29 @@ def mosquitto(tmp_path, stack):
         broker = Mosquitto(tmp_path, *arguments)
         stack.callback(broker.stop)
         return broker
+
+    return start
+
+
+@pytest.fixture
+def simulate(tmp_path, tiny_graph, stack):
+    """Starts a `Simulation`, with `frame()` for a new frame and `inspect()` for a triggered part."""
+    from tests.runtime.line.simulation import Simulation, pixels_of
+
+    def start(source="camera", **settings):
+        line = Simulation(tmp_path, source, **{"recipes": {1: tiny_graph}} | settings)
+        stack.callback(line.close)
+        frames = iter(range(1, 10**4))
+        line.frame = lambda is_bad=False: pixels_of(next(frames), is_bad)
+
+        def inspect(is_bad=False):
+            line.camera.on_fire = lambda: line.camera.send(line.frame(is_bad))
+            line.write(0, 0, 0)
+            line.write(0, 1)
+            line.run()
+            return line.read()
+
+        line.inspect = inspect
+        return line.start()
 
     return start

@@ -4,17 +4,49 @@ import json
 import re
 import shutil
 import socket
+import struct
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
+from itertools import count
+from pathlib import Path
 from types import SimpleNamespace
 
+import cv2
 import pytest
+
+from tests.runtime.samples import part
 
 STATUS = "ready valid ok ng error cause part tag heartbeat recipe drift faults".split()  # noqa: SIM905
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+_NUMBERS = count(1)
+
+
+def new_part(defect=False, width=96, height=64):
+    """A frame that equals no other, as a real camera's does not."""
+    frame, number = part(defect, width, height), next(_NUMBERS)
+    for bit in range(16):
+        frame[48:56, 6 * bit : 6 * bit + 6] += 12 * (number >> bit & 1)
+    return frame
+
+
+def encoded(suffix, frame):
+    return cv2.imencode(suffix, frame[:, :, ::-1])[1].tobytes()
+
+
+def drop(path, defect=False, **size):
+    """Write a new part's file in place, as an FTP server does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(encoded(path.suffix, new_part(defect, **size)))
+    return path
+
+
+def by_name(rows):
+    return [(Path(row["source"]).name, row.get("anomalous", "error")) for row in rows]
 
 
 def need(program):
@@ -40,10 +72,13 @@ def until(condition, seconds=40):
 
 
 class Line:
-    def __init__(self, folder, *arguments, host="127.0.0.1", environment=None, before=()):
+    def __init__(self, folder, *arguments, host="127.0.0.1", environment=None, before=(), patch=""):
+        """`patch` is code that runs in its process first."""
         self.port, self.data, self._log = free_port(), folder / "data", folder / "log"
         self.url, self._environment = f"http://127.0.0.1:{self.port}", environment
-        program = [*before, sys.executable, "-m", "normocc.runtime._line.command", "--backend", "cpu"]
+        main = f"{patch}\nfrom normocc.runtime._line.command import main\nraise SystemExit(main())"
+        entry = ["-c", main] if patch else ["-m", "normocc.runtime._line.command"]
+        program = [*before, sys.executable, *entry, "--backend", "cpu"]
         self._command = [*program, *map(str, arguments), "--data", self.data, "--web", f"{host}:{self.port}"]
 
     def start(self):
@@ -87,6 +122,13 @@ class Line:
     def status(self):
         return self.ask("/api/status")[1]
 
+    def upload(self, path, query=""):
+        return self.ask(f"/api/model?name={path.name}{query}", path.read_bytes())
+
+    def switch(self, recipe):
+        assert self.ask("/api/recipe", {"recipe": recipe})[0] == 200
+        until(lambda: (each := self.status)["recipe"] == recipe and each["state"] != "loading")
+
     def results(self, at_least=0):
         """Oldest first."""
         until(lambda: not at_least or len(self.ask("/api/results?limit=100000")[1]["results"]) >= at_least)
@@ -124,6 +166,40 @@ class Plc:
         answer = self.result()
         assert self.write(0, 0, 1)
         return answer
+
+
+class Wire:
+    """A Modbus client that keeps its connection, and is quick enough to see every answer."""
+
+    def __init__(self, port):
+        self.socket, self._lock = socket.create_connection(("127.0.0.1", port), 20), threading.Lock()
+
+    def request(self, body):
+        """The answer's bytes, from its function code on."""
+        with self._lock:
+            self.socket.sendall(struct.pack(">HHHB", 1, 0, len(body) + 1, 1) + body)
+            length = struct.unpack(">4xHx", self.socket.recv(7, socket.MSG_WAITALL))[0]
+            return self.socket.recv(length - 1, socket.MSG_WAITALL)
+
+    def write(self, address, *values):
+        body = struct.pack(f">BHHB{len(values)}H", 16, address, len(values), 2 * len(values), *values)
+        assert self.request(body)[0] == 16
+
+    def read(self):
+        values = struct.unpack(">2x12HffI", self.request(struct.pack(">BHH", 3, 100, 18)))
+        return SimpleNamespace(**dict(zip([*STATUS, "score", "threshold", "id"], values, strict=True)))
+
+    def result(self):
+        return until(lambda: (each := self.read()).valid and each)
+
+    def listen(self, seconds):
+        """What it is told meanwhile of each part: "ok", "ng" or an error's cause."""
+        told, end = {}, time.monotonic() + seconds
+        while time.monotonic() < end:
+            if (each := self.read()).valid:
+                told[each.part] = each.cause or ("ok" if each.ok else "ng")
+            time.sleep(0.005)
+        return told
 
 
 class Mosquitto:

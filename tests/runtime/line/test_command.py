@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from normocc.runtime._line.command import main
-from normocc.runtime._line.record import claimed
+from normocc.runtime._line.store.lock import claimed
 
 CONFIG = """
 model = "models/é.onnx"
@@ -50,11 +50,38 @@ def test_a_file_gives_the_options_and_the_command_line_comes_first(settings, tmp
     assert got.camera == {"ExposureTime": "500.5", "ReverseX": "true"}
 
 
+def test_a_home_folder_is_expanded_in_every_path_of_the_file(settings, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/cell")
+    (tmp_path / "line.toml").write_text("source = '~/in'\ndata = '~/data'\n[recipe]\n2 = '~/lid.onnx'")
+    got = settings("--config", tmp_path / "line.toml")
+    assert (got.source, got.data) == ("/home/cell/in", Path("/home/cell/data"))
+    assert got.recipes == {2: Path("/home/cell/lid.onnx")}
+
+
+def test_the_command_line_adds_to_the_files_tables_and_drops_nothing_unsaid(settings, tmp_path, caplog):
+    (tmp_path / "line.toml").write_text("allow-repeats = true\n" + CONFIG)
+    more = "--camera Gain=3 --camera ReverseX=false --recipe 3=a.onnx --recipe 3=b.onnx --modbus 1 --modbus 2"
+    got = settings("--config", tmp_path / "line.toml", *more.split())
+    assert got.camera == {"ExposureTime": "500.5", "ReverseX": "false", "Gain": "3"} and got.allow_repeats
+    assert (got.recipes[2].name, got.recipes[3].name, got.modbus[1]) == ("lid.onnx", "b.onnx", 2)
+    assert [each.partition(" is given")[0] for each in caplog.messages] == ["--recipe 3", "--modbus"]
+
+
+def test_a_second_source_is_refused(settings, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        settings("--source", "a", "--source", "b", "--data", "unused")
+    assert "--source is given more than once" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("sorce = 'in'", "Did you mean source"),
         ('source = "C:\\new\\files"', "single quotes"),
+        ('[recipe]\n2 = "models\\ring.onnx"', "single quotes"),
+        ('[camera]\nImageFilename = "C:\\temp"', "single quotes"),
+        ("[recipe]\n2 = ''", "is empty"),
+        ("deadline-ms = 300\ndeadline_ms = 3000", "deadline-ms and deadline_ms are one setting"),
         ("source = “in”", "is not TOML"),
         ("source = ['a', 'b']", "one value"),
         ("camera = 'Gain=1'", "table"),
@@ -76,8 +103,15 @@ def test_a_mistake_in_the_file_is_named(tmp_path, capsys, text, cause):
     [
         ("--source absent", "no such folder or file"),
         ("--source data", "lies in the --data folder"),
-        ("--source incoming --trigger software", "cannot be triggered"),
-        ("--source usb:0 --trigger hardware", "need a pylon: or gentl:"),
+        ("--source a.avi --trigger software", "cannot be triggered"),
+        ("--source incoming --camera Gain=1", "--camera needs a usb:"),
+        ("--source incoming --lag-ms 50", "--lag-ms is for"),
+        ("--source usb:0 --trigger software --lag-ms 2000", "Raise --deadline-ms"),
+        ("--source usb:0 --camera Zoom=2", "one of PixelFormat, Width"),
+        ("--source usb:0 --camera Width=800", "both Width and Height"),
+        ("--source usb:0 --camera ExposureTime=fast", "not a number"),
+        ("--source usb:0 --camera PixelFormat=BayerRG8", "FourCC"),
+        ("--source usb:0 --trigger hardware", "needs a pylon: or gentl:"),
         ("--source incoming --mqtt mqtt://me:secret@localhost", "NORMOCC_MQTT_PASSWORD"),
         ("--source incoming --mqtt localhost:1883", "mqtt://HOST:PORT/TOPIC"),
         ("--source incoming --mqtt mqtts://localhost --mqtt-ca absent.pem", "absent.pem: cannot be used"),
@@ -90,6 +124,7 @@ def test_a_mistake_in_the_file_is_named(tmp_path, capsys, text, cause):
 def test_what_cannot_work_is_refused_at_once(words, cause, incoming, monkeypatch, capsys):
     monkeypatch.chdir(incoming.parent)
     Path("data").mkdir()
+    Path("a.avi").touch()
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert main([*words.replace("TAKEN", str(taken.getsockname()[1])).split(), "--data", "data"]) == 1
     said = capsys.readouterr().err

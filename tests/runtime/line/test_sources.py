@@ -12,16 +12,8 @@ import numpy as np
 import pytest
 
 from normocc.runtime import Detector
-from tests.runtime.line.rig import Plc, free_port, until
+from tests.runtime.line.rig import Plc, by_name, drop, encoded, free_port, new_part, until
 from tests.runtime.samples import part, save
-
-
-def encoded(suffix, frame):
-    return cv2.imencode(suffix, frame[:, :, ::-1])[1].tobytes()
-
-
-def by_name(rows):
-    return [(Path(row["source"]).name, row.get("anomalous", "error")) for row in rows]
 
 
 def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_graph):
@@ -33,12 +25,12 @@ def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_
     station = line(tiny_graph, "--source", incoming)
     station.results(1)
 
-    jpeg, bitmap = encoded(".jpg", part(defect=True)), encoded(".bmp", part())
+    jpeg, bitmap = encoded(".jpg", part(defect=True)), encoded(".bmp", new_part())
     (incoming / "slow.jpg").write_bytes(jpeg[:-200])
     with open(incoming / "reserved.bmp", "wb", buffering=0) as file:
         # It has its whole length at once, and would read as half black.
         file.write(bitmap[:9000].ljust(len(bitmap), b"\0"))
-        (incoming / "two.jpg").write_bytes(encoded(".jpg", part()) + jpeg)
+        (incoming / "two.jpg").write_bytes(encoded(".jpg", new_part(True)) + encoded(".jpg", new_part()))
         assert len(station.results(3)) == 3
         time.sleep(0.6)
         file.seek(0)
@@ -46,7 +38,7 @@ def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_
     with open(incoming / "slow.jpg", "ab") as file:
         file.write(jpeg[-200:])
     os.utime(incoming / "monday/waiting.png", (1, 1))  # As FTP servers do after an upload.
-    (incoming / os.fsdecode(b"caf\xe9.png")).write_bytes(encoded(".png", part()))
+    (incoming / os.fsdecode(b"caf\xe9.png")).write_bytes(encoded(".png", new_part()))
     rows = station.results(8)
     assert sorted(by_name(rows)) == [
         ("broken.jpg", "error"),
@@ -54,8 +46,8 @@ def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_
         ("empty.png", "error"),
         ("reserved.bmp", False),
         ("slow.jpg", True),
-        ("two.jpg, frame 0", False),
-        ("two.jpg, frame 1", True),
+        ("two.jpg, frame 0", True),
+        ("two.jpg, frame 1", False),
         ("waiting.png", False),
     ]
     assert rows[0]["score"] == Detector(tiny_graph, "cpu")(part()).score
@@ -68,7 +60,7 @@ def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_
     incoming.rename(incoming.with_name("away"))
     until(lambda: station.ask("/health") == (503, {"state": "fault", "faults": ["source"], "drift": False}))
     incoming.with_name("away").rename(incoming)
-    save(incoming / "after.png", part())
+    drop(incoming / "after.png")
     assert by_name(station.results(11)[10:]) == [("after.png", False)]
 
 
@@ -78,7 +70,7 @@ def test_the_plc_hears_of_a_new_file_but_not_of_those_that_waited(line, incoming
     station = line(tiny_graph, "--source", incoming, "--modbus", f":{plc.port}", "--deadline-ms", 20_000)
     station.results(1)
     assert (plc.read().valid, plc.read().part) == (0, 0)
-    save(incoming / "new.png", part())
+    drop(incoming / "new.png")
     assert (plc.result().ok, plc.read().part, station.results(2)[1]["part"]) == (1, 1, 1)
 
 
@@ -88,7 +80,7 @@ def test_of_files_that_come_together_the_plc_hears_of_the_newest(line, incoming,
     until(lambda: plc.read().ready)
     station.process.send_signal(signal.SIGSTOP)
     for age, name in (2, "part-9.png"), (1, "part-10.png"):
-        save(incoming / name, part())
+        drop(incoming / name)
         os.utime(incoming / name, (time.time() - age,) * 2)
     station.process.send_signal(signal.SIGCONT)
     parts = {Path(row["source"]).name: row["part"] for row in station.results(2)}
@@ -102,13 +94,13 @@ def test_a_file_that_waited_while_the_station_stood_still_is_no_ok_for_the_plc(l
     save(incoming / "a.png", part())
     time.sleep(2.2)
     station.process.send_signal(signal.SIGCONT)
-    assert (plc.result().cause, station.results(1)[0]["anomalous"], plc.read().ok) == (5, False, 0)
+    assert (plc.result().cause, by_name(station.results(1)), plc.read().ok) == (5, [("a.png", "error")], 0)
 
 
 def test_a_video_goes_on_where_it_was_stopped(line, tiny_graph, tmp_path):
     video = cv2.VideoWriter(str(tmp_path / "a.avi"), cv2.VideoWriter_fourcc(*"MJPG"), 5, (96, 64))
     for number in range(12):
-        video.write(part(defect=number == 7))
+        video.write(new_part(defect=number == 7))
     video.release()
     station = line(tiny_graph, "--source", tmp_path / "a.avi", "--fps", 10)
     station.results(1)

@@ -15,7 +15,7 @@ from PIL import Image
 
 from normocc.runtime.archive.command import main as infer
 from normocc.runtime.imaging.images import find_images, read_image
-from tests.runtime.line.rig import Plc, need, until
+from tests.runtime.line.rig import Plc, drop, need, until
 from tests.runtime.samples import noise, part, save
 
 
@@ -135,30 +135,13 @@ def test_a_broker_with_tls_and_a_password(line, incoming, mosquitto, tiny_graph,
     assert broker.all_of(1) == station.results(1) and "sesame" not in station.log
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    """Words that run a command with 12 MB under its data folder, in mounts of its own."""
-    (tmp_path / "data").mkdir()
-    words = [
-        need("unshare"),
-        "-m",
-        "sh",
-        "-c",
-        'mount -t tmpfs -o size=12m none "$0" && exec "$@"',
-        tmp_path / "data",
-    ]
-    if subprocess.run([*words, "true"], capture_output=True).returncode:
-        pytest.skip("this needs to mount a disk")
-    return words
-
-
 @pytest.mark.parametrize("source", ["folder", "camera"])
 def test_a_full_disk_gives_no_ok_that_is_not_recorded(
     source, line, emulator, incoming, small_disk, tiny_graph
 ):
     (environment, camera), plc = emulator, Plc()
-    save(incoming / "0.png", part())
-    options = camera(incoming) if source == "camera" else ["--source", incoming]
+    drop(incoming / "0.png")
+    options = [*camera(incoming), "--allow-repeats"] if source == "camera" else ["--source", incoming]
     station = line(
         tiny_graph, *options, "--modbus", f"127.0.0.1:{plc.port}", before=small_disk, environment=environment
     )
@@ -169,7 +152,7 @@ def test_a_full_disk_gives_no_ok_that_is_not_recorded(
     # The log has room for a few more.
     if source == "folder":
         for number in range(1, 60):
-            save(incoming / f"{number}.png", part())
+            drop(incoming / f"{number}.png")
         until(lambda: "full" in station.status["faults"].get("record", "") and not plc.read().ok)
     else:
         answers = []
@@ -181,6 +164,7 @@ def test_a_full_disk_gives_no_ok_that_is_not_recorded(
         assert len({row["source"] for row in station.results(60)}) == len(station.results()) == 60
     else:
         assert plc.inspect(0).ok
+        assert [row["part"] for row in station.results()] == list(range(1, len(answers) + 2))
     station.stop()
 
 

@@ -1,49 +1,34 @@
-// Whatever comes from the station is set as text, never as markup: file names are other people's.
-const $ = (id) => document.getElementById(id);
-const PAGE = 12;
+import { $, ask, make, post, sleep } from "/static/common.js";
+import { showGallery } from "/static/gallery.js";
+
 const POINTS = 200;
+const WORDS = { ok: "OK", ng: "NG", warn: "ERROR" };
 let shown = {};
-let before = null;
 
-function make(tag, text, attributes = {}, space = "http://www.w3.org/1999/xhtml") {
-  const element = document.createElementNS(space, tag);
-  element.textContent = text;
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  return element;
-}
-
-async function ask(path, options = { signal: AbortSignal.timeout(3000) }) {
-  const response = await fetch(path, options);
-  if (response.status === 401) location.assign("/login");
-  const answer = await response.json();
-  if (!response.ok) throw new Error(answer.error);
-  return answer;
-}
-
-async function post(path, body, done = "") {
-  try {
-    await ask(path, { method: "POST", body: body instanceof File ? body : JSON.stringify(body ?? {}) });
-    $("answer").textContent = done;
-  } catch (error) {
-    $("answer").textContent = error.message;
-    $("answer").scrollIntoView({ block: "nearest" });
-  }
+// Only when it changes: the browser may share the station's cores, and a selection would be lost.
+function setText(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text;
 }
 
 function showVerdict(kind, word, detail) {
   $("verdict").className = `panel ${kind}`;
-  $("word").textContent = word;
-  $("detail").textContent = detail;
+  setText("word", word);
+  setText("detail", detail);
 }
 
-function verdictOf({ state, latest, folders }) {
+const kindOf = (row) => (row.error ? "warn" : row.anomalous ? "ng" : "ok");
+const timeOf = (row) => new Date(row.time).toLocaleTimeString();
+
+// The station says which part is shown, as it alone knows when an OK has ceased to be true.
+function verdictOf({ state, shown: part, latest, is_busy, folders }) {
   if (state === "fault") return ["warn", "FAULT", "Parts are not being inspected"];
   if (state === "collecting") return ["", "COLLECTING", `${folders.good.count} frames. Show good parts only.`];
   if (state === "loading") return ["", "LOADING", ""];
-  if (!latest) return state === "ended" ? ["", "ENDED", "Every frame has been scored"] : ["", "READY", ""];
-  if (latest.error) return ["warn", "ERROR", latest.error];
-  const detail = `Score ${latest.score.toPrecision(3)}, threshold ${latest.threshold.toPrecision(3)}`;
-  return latest.anomalous ? ["ng", "NG", detail] : ["ok", "OK", detail];
+  if (state === "ended") return ["", "ENDED", "Every frame has been scored"];
+  if (is_busy && !part) return ["", "INSPECTING", ""];
+  if (!part) return ["", "READY", latest ? `The last part came at ${timeOf(latest)}` : ""];
+  const detail = part.error ?? `Score ${part.score.toPrecision(3)}, threshold ${part.threshold.toPrecision(3)}`;
+  return [kindOf(part), WORDS[kindOf(part)], detail];
 }
 
 function showChart(ratios) {
@@ -63,7 +48,15 @@ function showChart(ratios) {
   );
 }
 
-function showModel({ model, recipe, folders, earlier_model, can_trigger }) {
+// The buttons rest for a moment afterwards, so that a double click is one step.
+async function changeModel(route, name) {
+  $("rollback").disabled = $("forward").disabled = true;
+  await post(`/api/model/${route}`, {}, `${name} is in use.`);
+  await sleep(1000);
+  $("rollback").disabled = $("forward").disabled = false;
+}
+
+function showModel({ model, recipe, folders, earlier_model, later_model, can_trigger }) {
   const quoted = (name) => `'${folders[name].path.replaceAll("'", "'\\''")}'`;
   const [alarms, defects] = [folders["false-alarms"].count, folders.defects.count];
   let train = "";
@@ -80,81 +73,42 @@ function showModel({ model, recipe, folders, earlier_model, can_trigger }) {
       : "With 30 good frames or more, train a model, and load new.onnx here:",
     commands: train && `${train}\nnormocc-export new.safetensors -o new.onnx`,
     rollback: `Go back to ${earlier_model}`,
+    forward: `Go forward to ${later_model?.name}`,
   };
-  // Only when it changes, or text that is being selected would be lost.
-  for (const [id, text] of Object.entries(texts)) if ($(id).textContent !== text) $(id).textContent = text;
+  for (const [id, text] of Object.entries(texts)) setText(id, text);
   $("rollback").hidden = !earlier_model;
+  $("forward").hidden = !later_model;
+  $("rollback").onclick = () => changeModel(`rollback?recipe=${recipe}&from=${model?.id ?? ""}`, earlier_model);
+  $("forward").onclick = () => changeModel(`use?recipe=${recipe}&id=${later_model.id}`, later_model.name);
   $("trigger").hidden = !can_trigger;
-}
-
-function rejectCard(row) {
-  const card = $("reject").content.firstElementChild.cloneNode(true);
-  card.querySelector("a").href = `/api/rejects/${row.id}/frame`;
-  card.querySelector("img").src = `/api/rejects/${row.id}/heat`;
-  const caption = card.querySelector("p");
-  caption.textContent = `${new Date(row.time).toLocaleTimeString()}  ${row.source.split(/[\\/]/).pop()}`;
-  caption.title = `${row.source}: score ${row.score.toPrecision(3)}`;
-  for (const button of card.querySelectorAll("button")) {
-    button.onclick = async () => {
-      const mark = button.getAttribute("aria-pressed") === "true" ? null : button.dataset.mark;
-      await post(`/api/rejects/${row.id}/mark`, { mark });
-      await showGallery();
-    };
-  }
-  card.id = `reject-${row.id}`;
-  return card;
-}
-
-async function showGallery() {
-  const { results } = await ask(`/api/rejects?limit=${PAGE}` + (before ? `&before=${before}` : ""));
-  const cards = results.map((row) => {
-    const card = $(`reject-${row.id}`) ?? rejectCard(row);
-    for (const button of card.querySelectorAll("button")) {
-      button.setAttribute("aria-pressed", button.dataset.mark === row.mark);
-    }
-    return card;
-  });
-  $("gallery").replaceChildren(...cards);
-  $("newer").hidden = !before;
-  $("older").hidden = results.length < PAGE;
-  $("older").onclick = () => turnTo(results.at(-1).id);
-}
-
-function turnTo(id) {
-  before = id;
-  showGallery();
 }
 
 async function refresh() {
   const status = await ask("/api/status");
-  const { latest, counts } = status;
-  if (latest && latest.time !== shown.time) {
-    $("source").textContent = `${new Date(latest.time).toLocaleTimeString()}  ${latest.source}`;
-    if (latest.has_frame) $("live").src = `/api/live.jpg?${encodeURIComponent(latest.time)}`;
-    $("live").hidden = !latest.has_frame;
-    shown.time = latest.time;
+  const { counts } = status;
+  const part = status.shown ?? status.latest;
+  if (part && part.id !== shown.id) {
+    $("source").textContent = $("source").title = `${timeOf(part)}  ${part.source}`;
+    if (part.has_frame) $("live").src = `/api/live.jpg?${part.id}`;
+    $("live").hidden = !part.has_frame;
+    shown.id = part.id;
   }
   showVerdict(...verdictOf(status));
   const alarms = [...Object.values(status.faults), ...(status.drift ? [`Drift. ${status.drift}`] : [])];
   if (alarms.join() !== shown.alarms) $("alarms").replaceChildren(...alarms.map((each) => make("p", each)));
   shown.alarms = alarms.join();
-  for (const kind of ["ok", "ng", "error"]) $(kind).textContent = counts[kind].toLocaleString();
+  for (const kind of ["ok", "ng", "error"]) setText(kind, counts[kind].toLocaleString());
   const total = counts.ok + counts.ng + counts.error;
-  $("yield").textContent = total ? `${(Math.floor((1000 * counts.ok) / total) / 10).toFixed(1)}%` : "–";
-  showChart(status.ratios);
+  setText("yield", total ? `${(Math.floor((1000 * counts.ok) / total) / 10).toFixed(1)}%` : "–");
+  if (status.ratios.join() !== shown.ratios) showChart(status.ratios);
+  shown.ratios = status.ratios.join();
   showModel(status);
-  // Not while a pointer is over it, or a click would mark the reject that had just moved there.
-  const isInUse = matchMedia("(hover: hover)").matches && $("gallery").matches(":hover");
-  if (status.newest_reject !== shown.reject && !isInUse) {
-    await showGallery();
-    shown.reject = status.newest_reject;
-  }
+  // The verdict does not wait for the gallery, which tries again at the next turn.
+  showGallery(status).catch(() => {});
 }
 
-$("newer").onclick = () => turnTo(null);
 $("trigger").onclick = () => post("/api/trigger");
 $("reset").onclick = () => confirm("Set the counts to zero? The record is kept.") && post("/api/counts/reset");
-$("rollback").onclick = () => post("/api/model/rollback", {}, "The earlier model is in use.");
 $("recipe").onsubmit = (event) => {
   event.preventDefault();
   post("/api/recipe", { recipe: event.target.elements.number.valueAsNumber });
@@ -172,5 +126,5 @@ for (;;) {
     shown = {};
     showVerdict("warn", "OFFLINE", "The station does not answer");
   });
-  await new Promise((resume) => setTimeout(resume, 400));
+  await sleep(400);
 }

@@ -1,0 +1,47 @@
+"""A part's frame as a file: with nothing lost for training, or under its heat map for people."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from normocc.runtime._line.parts import Frame, Part
+from normocc.runtime.imaging import _camera
+from normocc.runtime.imaging.frames import check_frame, to_input
+from normocc.runtime.imaging.overlay import overlay
+
+
+def heat_jpeg(part: Part, max_side: int) -> bytes:
+    """The frame under its heat map, if it has one."""
+    assert part.frame
+    pixels = _as_rgb(part.frame, max_side)
+    return _encoded(".jpg", overlay(pixels, part.result) if part.result else pixels)
+
+
+def lossless(part: Part) -> tuple[str, bytes]:
+    """A suffix, and a file that loses nothing of the frame."""
+    frame = part.frame
+    assert frame
+    if frame.original:
+        return frame.suffix, frame.original
+    form = _camera.find_format(frame.pixel_format or "rgb")
+    # Training finds the range of counts in use, and a model that has one takes nothing else.
+    if (form.bits or 8) > 8 and (part.result is None or isinstance(frame.depth, tuple)):
+        return ".png", _encoded(".png", _camera.to_colour(_camera.unpack(frame.pixels, form), form))
+    return ".png", _encoded(".png", _as_rgb(frame))
+
+
+def _as_rgb(frame: Frame, max_side: int | None = None) -> NDArray[np.uint8]:
+    """The frame as uint8 [H,W,3]."""
+    form = frame.pixel_format or "rgb"
+    pixels = check_frame(frame.pixels, form, frame.depth if frame.pixel_format else None)
+    shrink = min(1.0, max_side / max(pixels.shape[:2])) if max_side else 1.0
+    return to_input(
+        pixels, (max(1, round(pixels.shape[1] * shrink)), max(1, round(pixels.shape[0] * shrink))), form
+    )
+
+
+def _encoded(suffix: str, pixels: NDArray[Any]) -> bytes:
+    in_order = pixels if pixels.ndim == 2 else cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR)
+    return cv2.imencode(suffix, in_order)[1].tobytes()

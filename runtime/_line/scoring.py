@@ -1,0 +1,60 @@
+"""Scoring one frame, and trying a new model on a line's frames."""
+
+from collections.abc import Sequence
+
+from normocc.runtime._line.parts import Frame
+from normocc.runtime.detector import Detector
+from normocc.runtime.errors import ImageError, NormoccError
+from normocc.runtime.imaging._sequences import read_frames
+from normocc.runtime.imaging.frames import far_from
+from normocc.runtime.imaging.prepare import Prepared, prepare_frame
+from normocc.runtime.imaging.resize import Size
+from normocc.runtime.result import Result
+
+
+class NeedsConfirmationError(NormoccError):
+    """The change can be made, but is likely a mistake."""
+
+
+def prepare(frame: Frame, name: str, detector: Detector) -> Prepared:
+    card, pixels = detector.card, frame.pixels
+    if frame.pixel_format:
+        return prepare_frame(pixels, card.input_size, frame.pixel_format, card.depth)._replace(name=name)
+    if frame.depth != card.depth or not pixels.size:
+        if frame.original is None:
+            raise ImageError("It was read for a model of another bit depth. Save it again to have it scored.")
+        outcome = next(read_frames(name, card.depth, frame.original), ImageError(f"{name}: is damaged."))
+        if isinstance(outcome, ImageError):
+            raise outcome
+        pixels = outcome
+    return prepare_frame(pixels, card.input_size)._replace(name=name)
+
+
+def score(prepared: Prepared, detector: Detector) -> Result:
+    return detector.score_prepared([detector._noted(prepared)])[0]
+
+
+def check_shape(name: str, detector: Detector, sizes: Sequence[Size]) -> None:
+    """Refuse a model that suits none of these frames."""
+    usual = detector.card.frame_size
+    if sizes and all(far_from(size, usual) for size in sizes):
+        raise NormoccError(
+            "{}: was trained on frames of {}x{}, and this line gives {}x{}. Train on this line's "
+            "frames.".format(name, *usual, *sizes[-1])
+        )
+
+
+def try_model(name: str, detector: Detector, frames: Sequence[Frame], is_confirmed: bool) -> None:
+    """Refuse a model that cannot score a line's last frames, and ask about one that rejects them all."""
+    prepared, errors = [], []
+    for frame in frames:
+        try:
+            prepared.append(prepare(frame, "a frame of this line", detector))
+        except ImageError as error:
+            errors.append(error)
+    if errors and not prepared and not is_confirmed:
+        raise NeedsConfirmationError(f"{name}: cannot score this line's last frames. {errors[-1]}")
+    check_shape(name, detector, [each.frame_size for each in prepared])
+    if prepared and not is_confirmed and all(score(each, detector).anomalous for each in prepared):
+        which = f"each of the last {len(prepared)} frames" if len(prepared) > 1 else "the last frame"
+        raise NeedsConfirmationError(f"{name}: rejects {which}, so it may be another product's model.")
