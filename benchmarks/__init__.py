@@ -1,13 +1,13 @@
 """Measure latency and accuracy, and report them.
 
 `speed/` is normocc-bench and `quality/` is normocc-eval. They, `report/` and the names offered here need
-only `runtime`. `demo/`, `hosts/`, `paper/`, `peers/`, `studies/` and `yardstick/` may import every folder.
-`results/` holds the figures that the docs quote.
+only `runtime`. `demo/`, `paper/` and `_research/`, which is `python -m normocc.benchmarks`, may import
+every folder. `results/` holds the figures that the docs quote.
 """
 
 import typing as _typing
 
-from normocc.runtime import _lazy
+from normocc.runtime._compat import lazy as _lazy
 
 __all__ = [
     "Benchmark",
@@ -16,10 +16,12 @@ __all__ = [
     "Plan",
     "Sample",
     "Schedule",
+    "Streams",
     "evaluate",
     "read_pair",
     "read_set",
     "run_benchmark",
+    "time_streams",
     "write_set",
 ]
 
@@ -30,6 +32,7 @@ if _typing.TYPE_CHECKING:
     from normocc.benchmarks.speed.bench import Plan, run_benchmark
     from normocc.benchmarks.speed.latency import Schedule
     from normocc.benchmarks.speed.measurement import Benchmark
+    from normocc.benchmarks.speed.streams import Streams, time_streams
 else:
     __getattr__, __dir__ = _lazy.offer(
         __name__,
@@ -40,5 +43,6 @@ else:
             "speed.bench": ["Plan", "run_benchmark"],
             "speed.latency": ["Schedule"],
             "speed.measurement": ["Benchmark"],
+            "speed.streams": ["Streams", "time_streams"],
         },
     )

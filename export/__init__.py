@@ -1,12 +1,12 @@
 """Turn a trained model into one verified ONNX graph.
 
-The main path is `exporting.py`; `building/` writes the graph, and `precision/` lowers it to FP16 or INT8.
+The main path is `exporting.py`; `_building/` writes the graph, and `_precision/` lowers it to FP16 or INT8.
 May import `train` and `runtime`.
 """
 
 import typing as _typing
 
-from normocc.runtime import _lazy
+from normocc.runtime._compat import lazy as _lazy
 
 __all__ = ["export", "write_repository"]
 

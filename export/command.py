@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import click
 
-from normocc.runtime._command import Arguments, at_most_one, command, run
-from normocc.runtime._options import PATH, POSITIVE, RATE, SIZE
+from normocc.runtime._cli.command import Arguments, at_most_one, command, run
+from normocc.runtime._cli.params import PATH, POSITIVE, RATE, SIZE
+from normocc.runtime._imaging.images import find_images
 from normocc.runtime.files import check_output
-from normocc.runtime.imaging.images import find_images
 
 log = logging.getLogger("normocc")
 
@@ -41,8 +41,8 @@ def _work(arguments: Arguments) -> int:
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
     from normocc.export.exporting import export
     from normocc.export.triton import write_repository
+    from normocc.train._fit.summary import rate_warning
     from normocc.train.checkpoint import load_checkpoint
-    from normocc.train.summary import rate_warning
     from normocc.train.training import with_false_alarm_rate
 
     model = load_checkpoint(arguments.checkpoint)

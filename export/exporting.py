@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,14 @@ import onnx
 import torch
 from numpy.typing import NDArray
 
-from normocc.export.building.builder import count_macs
-from normocc.export.building.graph import build_graph
-from normocc.export.building.pixels import _is_halving
-from normocc.export.building.probe import open_graph, run_graph
-from normocc.export.precision._limits import with_constants_of, with_room_for_noise
-from normocc.export.precision.calibration import displace, read_calibration, threshold_ratio
-from normocc.export.precision.half import to_half
-from normocc.export.precision.int8 import to_int8
+from normocc.export._building.builder import count_macs
+from normocc.export._building.graph import build_graph
+from normocc.export._building.pixels import is_halving
+from normocc.export._building.probe import open_graph, run_graph
+from normocc.export._precision.calibration import displace, read_calibration, threshold_ratio
+from normocc.export._precision.half import to_half
+from normocc.export._precision.int8 import to_int8
+from normocc.export._precision.limits import with_constants_of, with_room_for_noise
 from normocc.export.verify import (
     IN_CARD,
     Outputs,
@@ -29,14 +29,13 @@ from normocc.export.verify import (
     make_references,
     pytorch_outputs,
 )
-from normocc.runtime._console import progress
+from normocc.runtime._cli.console import progress
+from normocc.runtime._imaging.resize import Size, resize, steps
 from normocc.runtime.card import ModelCard
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.imaging.resize import Size, resize, steps
-from normocc.train._guarded.inspector import Inspector
-from normocc.train.checkpoint import Model, _with_threshold
-from normocc.train.data import warn_of_shapes
+from normocc.train._data.images import warn_of_shapes
+from normocc.train.checkpoint import Model
 
 log = logging.getLogger("normocc")
 
@@ -44,8 +43,10 @@ log = logging.getLogger("normocc")
 _TOLERANCES = {"fp32": (0.001, 0.005), "fp16": (0.01, 0.02), "int8": (0.05, 0.10), "int8+fp16": (0.05, 0.10)}
 _FLAT = ("black", "white")
 MAX_FRAME_PIXELS = 64_000_000
-_NOISE_FRAMES, _LEAST_SCORES = 12, 15
-_BATCH_WINDOWS, _BATCH_BYTES = 8, 384_000_000
+_NOISE_FRAMES = 12  # Good frames on which INT8's noise in the guards is measured; a median needs no more.
+_LEAST_SCORES = 15  # With fewer held-out scores, their percentiles say too little to go in the card.
+_BATCH_WINDOWS = 8  # The card's largest batch, in encoder inputs. TensorRT reserves memory for it.
+_BATCH_BYTES = 384_000_000  # Large frames get a smaller one, so that their resize fits a Jetson.
 
 
 class _Probes(NamedTuple):
@@ -91,7 +92,7 @@ def export(
         )
     if threshold is not None and not 0 < threshold < math.inf:
         raise NormoccError(f"The threshold is {threshold}. Give a finite number above 0.")
-    model = _with_threshold(model, threshold or model.threshold)
+    model = replace(model, threshold=threshold or model.threshold)
     network = model.network
     size = frame or network.layout.size
     if frame:
@@ -166,7 +167,7 @@ def _check_frame(frame: Size, model: Model) -> None:
 def _held(frame: Size, model: Model) -> int:
     """The most bytes that the resize holds at once, if nothing is fused."""
     first = [*steps(frame, model.network.layout.size), frame][0]
-    copies = 2 if _is_halving(frame, first) else 3
+    copies = 2 if is_halving(frame, first) else 3
     return copies * 3 * 4 * max(frame[0], first[0]) * max(frame[1], first[1])
 
 
@@ -178,7 +179,7 @@ def _in_float(model: Model, full: onnx.ModelProto, probes: _Probes, precision: s
     onnx.checker.check_model(graph)
     got = Outputs(*run_graph(open_graph(graph), probes.frames))
     # On a flat frame all patches tie, so rounding decides which go on past an early exit.
-    tied = _FLAT if isinstance(model.head, Inspector) and model.head.early_exit else ()
+    tied = _FLAT if model.scorer.early_exit else ()
     _announce(compare(got, probes.expected, probes.names, model.threshold, _TOLERANCES[precision][0], tied))
     return _Checked(graph, model.threshold, probes.expected, [each for each in IN_CARD if each not in tied])
 
@@ -196,7 +197,7 @@ def _in_int8(
         check_half_range(full, probes.frames)
         graph = to_half(graph)
     moved = [displace(each, model) for each in good]
-    if isinstance(model.head, Inspector):
+    if model.scorer.guards:
         model = with_room_for_noise(model, full, graph, moved[:_NOISE_FRAMES])
         graph = with_constants_of(model, graph, size)
     onnx.checker.check_model(graph)
@@ -209,8 +210,8 @@ def _in_int8(
     )
     log.info("INT8 moves a good part's score by %+.1f%%, and the threshold with it.", 100 * (ratio - 1))
     threshold = fixed or model.threshold * ratio
-    if isinstance(model.head, Inspector):  # Its guards must reject at the new threshold.
-        graph = with_constants_of(_with_threshold(model, threshold), graph, size)
+    if model.scorer.guards:  # Its guards must reject at the new threshold.
+        graph = with_constants_of(replace(model, threshold=threshold), graph, size)
         got = Outputs(*run_graph(open_graph(graph), probes.frames))
     # On a flat frame, INT8 kernels round one way everywhere, so runtimes differ too much for a reference.
     return _Checked(graph, threshold, got, [each for each in IN_CARD if each not in _FLAT])

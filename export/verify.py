@@ -8,14 +8,14 @@ import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto
 
-from normocc.export.building.builder import tensor_types
-from normocc.export.building.probe import inner_tensors
-from normocc.export.precision.calibration import displace
-from normocc.export.precision.half import HALF_MAX, runs_in_half
+from normocc.export._building.builder import tensor_types
+from normocc.export._building.probe import inner_tensors
+from normocc.export._precision.calibration import displace
+from normocc.export._precision.half import HALF_MAX, runs_in_half
+from normocc.runtime._backends.reference import sample_outputs
+from normocc.runtime._imaging.resize import Size, resize, resize_map
 from normocc.runtime.card import Reference
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.imaging.resize import Size, resize, resize_map
-from normocc.runtime.reference import sample_outputs
 from normocc.train.checkpoint import Model
 
 _REFERENCE_PIXELS = 800 * 800

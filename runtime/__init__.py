@@ -1,15 +1,17 @@
 """Score frames with an exported model.
 
-The main path is `detector.py`. `imaging/` turns files and arrays into the graph's input, `backends/` runs
-the graph, `archive/` is normocc-infer and `c/` the C library. Imports no other folder, and never torch.
+The main path is `detector.py`. `_imaging/` turns files and arrays into the graph's input, and `_backends/`
+runs the graph. `_archive/`, `_check/` and `_line/` are normocc-infer, normocc-check and normocc-line, and
+`c/` is the C library. Imports no other folder, and never torch.
 """
 
 import typing as _typing
 
-from normocc.runtime import _lazy
+from normocc.runtime._compat import lazy as _lazy
 from normocc.runtime.card import ModelCard
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import BackendError, ImageError, ModelError, NormoccError
+from normocc.runtime.model_file import ModelFile
 from normocc.runtime.result import Region, Result
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "ImageError",
     "ModelCard",
     "ModelError",
+    "ModelFile",
     "NormoccError",
     "Region",
     "Result",

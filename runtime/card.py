@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from normocc.runtime._imaging.frames import MAX_PIXELS
+from normocc.runtime._imaging.levels import Depth, Levels
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import ModelError
-from normocc.runtime.imaging._levels import Depth, Levels
-from normocc.runtime.imaging.frames import MAX_PIXELS
-from normocc.runtime.imaging.resize import Size
 
 FORMAT_VERSION = 2
 """A graph without `levels` or `map_size` is written as version 1, which every release reads."""

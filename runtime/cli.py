@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from normocc.runtime import _options
-from normocc.runtime._console import T, log, progress, reporting
-from normocc.runtime.imaging.resize import Size
+from normocc.runtime._cli import params
+from normocc.runtime._cli.console import T, log, progress, reporting
+from normocc.runtime._imaging.resize import Size
 
 __all__ = ["T", "log", "positive_float", "positive_int", "progress", "rate_argument", "run", "size_argument"]
 
@@ -30,16 +30,16 @@ def _convert(kind: click.ParamType, text: str) -> Any:
 
 def size_argument(text: str) -> Size:
     """`WxH` as (width, height)."""
-    return _convert(_options.SIZE, text)
+    return _convert(params.SIZE, text)
 
 
 def positive_int(text: str) -> int:
-    return _convert(_options.COUNT, text)
+    return _convert(params.COUNT, text)
 
 
 def positive_float(text: str) -> float:
-    return _convert(_options.POSITIVE, text)
+    return _convert(params.POSITIVE, text)
 
 
 def rate_argument(text: str) -> float:
-    return _convert(_options.RATE, text)
+    return _convert(params.RATE, text)

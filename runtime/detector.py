@@ -12,14 +12,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from normocc.runtime import _forks
-from normocc.runtime.backends import _open_checked, open_backend
-from normocc.runtime.backends.base import Options
+from normocc.runtime._backends import open_backend, open_checked
+from normocc.runtime._backends.base import Options
+from normocc.runtime._imaging.frames import far_from, is_grey
+from normocc.runtime._imaging.images import read_ahead
+from normocc.runtime._imaging.prepare import Frame, Prepared, prepare_frame
+from normocc.runtime._system import forks
 from normocc.runtime.errors import BackendError, ImageError, NormoccError
 from normocc.runtime.files import PathLike, cache_folder
-from normocc.runtime.imaging.frames import _is_grey, far_from
-from normocc.runtime.imaging.images import read_ahead
-from normocc.runtime.imaging.prepare import Frame, Prepared, prepare_frame
 from normocc.runtime.model_file import ModelFile, open_model
 from normocc.runtime.result import Result
 
@@ -36,7 +36,7 @@ class Detector:
 
     Args:
         model: An ONNX file written by `normocc-export`.
-        backend: `auto`, or a name from `normocc.runtime.backends.BACKENDS`.
+        backend: `auto`, `tensorrt`, `cuda`, `openvino-bf16`, `openvino` or `cpu`.
         threshold: Replaces the one in the model.
         threads: CPU threads for the graph; by default the backend chooses.
         max_batch: The most frames that the graph gets at once; by default the model card's figure.
@@ -70,7 +70,7 @@ class Detector:
         self.engine = open_backend(backend, file, self._options)
         self._lock = threading.Lock()
         self._closed = False
-        _forks.watch(self)
+        forks.watch(self)
 
     @property
     def backend(self) -> str:
@@ -106,8 +106,8 @@ class Detector:
     def _twin(self, model: ModelFile) -> "Detector":
         """Another stream of the same model and settings, which scores in parallel and repeats no warning."""
         twin = copy.copy(self)
-        twin.engine, twin._lock = _open_checked(self.backend, model, self._options)[0], threading.Lock()
-        _forks.watch(twin)
+        twin.engine, twin._lock = open_checked(self.backend, model, self._options)[0], threading.Lock()
+        forks.watch(twin)
         return twin
 
     def __call__(self, frame: Frame, pixel_format: str = "rgb", *, with_map: bool = True) -> Result:
@@ -154,7 +154,7 @@ class Detector:
 
     def _noted(self, prepared: Prepared) -> Prepared:
         """Warn of the first frame that is unlike those of training."""
-        if self._is_colour and _is_grey(prepared.pixels) and self._first("grey"):
+        if self._is_colour and is_grey(prepared.pixels) and self._first("grey"):
             log.warning(
                 "%s: is grey, and the model was trained on colour, so scores may mislead. If it is a "
                 "camera's raw mosaic, name its pixel format, such as BayerRG8.",
@@ -186,7 +186,7 @@ class Detector:
         with self._lock:
             if self._closed:
                 raise BackendError("This detector is closed. Make a new one.")
-            _forks.check(self.engine)
+            forks.check(self.engine)
             scores, maps = self.engine.run(images, with_map)
         outcomes: list[Result | BackendError] = []
         for index, frame in enumerate(frames):
@@ -208,7 +208,7 @@ class Detector:
         with self._lock:
             if not self._closed:
                 self._closed = True
-                if not _forks.is_inherited(self.engine):
+                if not forks.is_inherited(self.engine):
                     self.engine.close()
 
     def __enter__(self) -> "Detector":

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from normocc.runtime._protobuf import bodies, fields
+from normocc.runtime._onnx.protobuf import METADATA_FIELD, bodies, fields
 from normocc.runtime.card import ModelCard
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike
 
-_METADATA_FIELD = 14  # ModelProto.metadata_props
 _MAX_BYTES = 2**31  # Protocol buffers end here.
 
 
@@ -22,6 +21,20 @@ class ModelFile:
     name: str
     content: bytes = field(repr=False)
     card: ModelCard
+
+    @classmethod
+    def from_bytes(cls, content: bytes, path: PathLike) -> "ModelFile":
+        """A graph that is already in memory. `path` only names it in messages."""
+        if is_checkpoint(content):
+            raise ModelError(f"{path}: is a checkpoint, not a graph. Run: normocc-export {path} -o part.onnx")
+        try:
+            entries = [bodies(each.body) for each in fields(content) if each.number == METADATA_FIELD]
+            metadata = {str(entry.get(1, b""), "utf-8"): str(entry.get(2, b""), "utf-8") for entry in entries}
+        except (IndexError, ValueError) as error:
+            raise ModelError(
+                f"{path}: is truncated or is not an ONNX file. Copy or export it again."
+            ) from error
+        return cls(str(path), content, ModelCard.from_metadata(metadata, str(path)))
 
     @cached_property
     def digest(self) -> str:
@@ -44,16 +57,4 @@ def open_model(path: PathLike) -> ModelFile:
         content = Path(path).read_bytes()
     except OSError as error:
         raise ModelError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
-    return _parse_model(content, path)
-
-
-def _parse_model(content: bytes, path: PathLike) -> ModelFile:
-    """`path` only names it in messages."""
-    if is_checkpoint(content):
-        raise ModelError(f"{path}: is a checkpoint, not a graph. Run: normocc-export {path} -o part.onnx")
-    try:
-        entries = [bodies(each.body) for each in fields(content) if each.number == _METADATA_FIELD]
-        metadata = {str(entry.get(1, b""), "utf-8"): str(entry.get(2, b""), "utf-8") for entry in entries}
-    except (IndexError, ValueError) as error:
-        raise ModelError(f"{path}: is truncated or is not an ONNX file. Copy or export it again.") from error
-    return ModelFile(str(path), content, ModelCard.from_metadata(metadata, str(path)))
+    return ModelFile.from_bytes(content, path)

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from normocc.runtime._imaging.resize import Size, resize_map
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.imaging.resize import Size, resize_map
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from normocc.runtime._imaging.frames import memory_for
+from normocc.runtime._imaging.prepare import Prepared
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import ImageError, NormoccError
-from normocc.runtime.imaging.frames import memory_for
-from normocc.runtime.imaging.prepare import Prepared
 from normocc.runtime.result import Result
 
 log = logging.getLogger("normocc")

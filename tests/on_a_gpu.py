@@ -7,7 +7,7 @@ import pytest
 
 _NEEDS = {
     "test_hardware.py": (),
-    "runtime/backends/gpu/test_gpu_contract.py": ("onnx", "onnxruntime"),
+    "runtime/_backends/gpu/test_gpu_contract.py": ("onnx", "onnxruntime"),
     "runtime/c/test_parity.py": ("torch", "hypothesis"),
     "train/test_devices.py": ("torch",),
 }

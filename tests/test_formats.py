@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from safetensors.torch import load_file
 from normocc.benchmarks.demo.parts import write_set
 from normocc.export.exporting import export
 from normocc.runtime import Detector, card
-from normocc.train import _format, checkpoint
+from normocc.train import checkpoint
+from normocc.train._model import constants
 from normocc.train.training import update
 from tests.fixtures.outputs import graph_outputs, pytorch_outputs
 
@@ -82,19 +84,31 @@ def test_a_checkpoint_gives_its_scores_and_maps_and_is_saved_under_the_same_name
     assert stored.keys() == again.keys() and all(torch.equal(stored[key], again[key]) for key in stored)
 
 
+def test_a_head_without_guards_is_its_three_tensors_and_guards_follow_the_models_threshold():
+    assert list(vars(checkpoint.load_checkpoint(FIXTURES / "format1/default.safetensors").head)) == [
+        "weight",
+        "biases",
+        "center",
+    ]
+    model = checkpoint.load_checkpoint(EVERYTHING)
+    black, doubled = [np.zeros_like(model.samples[0].numpy())], replace(model, threshold=2 * model.threshold)
+    before, after = (float(each.network.score(each.head, black)[0]) for each in (model, doubled))
+    assert after == pytest.approx(2 * before)
+
+
 def test_one_checkpoint_has_all_that_format_2_can_hold_and_exports(tmp_path):
     model = checkpoint.load_checkpoint(EVERYTHING)
     head = model.head
     assert head.early_exit and "surroundings" in head.guards and model.network.recipe.bands > 1
-    assert len(head.levels.centres) == 2 and head.levels.ramps.any()
+    assert len(head.limits.centres) == 2 and head.limits.ramps.any()
     assert gives_its_outputs(graph_outputs(EVERYTHING, tmp_path), EVERYTHING)
-    head.levels.ramps.zero_()
+    head.limits.ramps.zero_()
     assert not gives_its_outputs(pytorch_outputs(model, EVERYTHING), EVERYTHING)
 
 
-@pytest.mark.parametrize("name", [each for each in vars(_format) if each.isupper()])
+@pytest.mark.parametrize("name", [each for each in vars(constants) if each.isupper()])
 def test_the_stored_outputs_depend_on_each_constant_of_the_format(name, monkeypatch):
-    value = getattr(_format, name)
+    value = getattr(constants, name)
     users = [
         each for key, each in sys.modules.items() if key.startswith("normocc.train") and name in vars(each)
     ]

@@ -13,9 +13,10 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
-from normocc.runtime._installs import clashes
+from normocc.runtime._system.installs import clashes
 from tests.surface import FOLDERS
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures/format1"
 

@@ -13,7 +13,7 @@ from unittest import mock
 
 import pytest
 
-from normocc.runtime._moved import MOVED
+from normocc.runtime._compat.moved import MOVED, present_name
 from tests import outputs, surface
 from tests.runtime.samples import python
 
@@ -75,6 +75,7 @@ def test_every_flag_takes_what_it_took(module, expected):
 
 
 @pytest.mark.parametrize("module", sorted({name for release in RELEASES for name in release["programs"]}))
+@pytest.mark.slow
 def test_every_program_still_runs(module, tiny_graph, tmp_path):
     word, answer = "--help", "Example: "
     if module.endswith(".startup"):  # The child process of normocc-bench.
@@ -98,7 +99,7 @@ def test_every_json_field_route_and_register_is_as_it_was(loopback_only, tmp_pat
 def test_an_old_name_gives_the_module_itself():
     for old, new in MOVED.items():
         assert find_spec(old) and find_spec(new)
-        if not new.startswith(old + ".") and not old.endswith("worker"):
+        if not old.endswith(("worker", "train.modes", "studies")):
             assert import_module(old) is import_module(new) and sys.modules[old].__spec__.name == new
     assert pickle.loads(b"cnormocc.runtime.jobs\nJob\n.") is import_module("normocc.runtime.archive.jobs").Job
     with pytest.raises(ModuleNotFoundError):
@@ -113,6 +114,12 @@ def test_every_way_to_import_an_old_name_works_in_a_new_process():
         import normocc.runtime.rows as rows
         import normocc.benchmarks.metrics
         from normocc.benchmarks.demo import *
+        from normocc.export.building import distances
+        from normocc.train.modes import Modes, rounds
+        from normocc.benchmarks.studies import growth
+        import normocc.runtime.backends.base as base, normocc.train.modes.closed_form
+        assert distances.add_triangular and rounds.train_modes and growth.main
+        assert base is normocc.runtime._backends.base and normocc.train.modes.closed_form.Modes is Modes
         assert jobs.Job and rows.as_text and normocc.benchmarks.metrics.auroc and COUNTS and main
     """)
     assert done.returncode == 0, done.stderr
@@ -130,7 +137,7 @@ def test_a_module_that_became_a_package_shares_its_settings():
 
 def test_whatever_is_new_is_declared_or_internal():
     known = {
-        (MOVED.get(module, module), name)
+        (present_name(module), name)
         for release in RELEASES
         for module, names in release["names"].items()
         for name in names

@@ -10,10 +10,11 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from normocc.runtime.backends.ort import import_onnxruntime
+from normocc.runtime import Detector
+from normocc.runtime._backends.ort import import_onnxruntime
+from normocc.runtime._backends.reference import sample_outputs
+from normocc.runtime._imaging.resize import resize
 from normocc.runtime.card import ModelCard, Reference
-from normocc.runtime.imaging.resize import resize
-from normocc.runtime.reference import sample_outputs
 
 
 def write_tiny_graph(path, size=(48, 32), **card_fields):
@@ -65,3 +66,9 @@ def edit_card(path, **values):
     helper.set_model_props(model, {key: value for key, value in metadata.items() if value is not None})
     onnx.save(model, path)
     return path
+
+
+def in_colour(graph):
+    """Put the reference of coloured noise first, where an export has a training frame."""
+    card = Detector(graph, "cpu").card
+    return write_tiny_graph(graph, references=card.references[::-1])

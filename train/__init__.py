@@ -1,12 +1,12 @@
 """Fit a model to a folder of good images.
 
-The main path is `training.py`; `_guarded/` is our fit, built on `modes/`, and `paper/` is the paper's.
-May import `runtime`.
+The main path is `training.py`; `_data/` reads the images, `_model/` scores them, `_fit/` is our fit, and
+`paper/` is the paper's. May import `runtime`.
 """
 
 import typing as _typing
 
-from normocc.runtime import _lazy
+from normocc.runtime._compat import lazy as _lazy
 
 __all__ = [
     "PRESETS",

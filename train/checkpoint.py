@@ -10,20 +10,19 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.imaging.resize import Size
-from normocc.train._guarded.early_exit import EarlyExit
-from normocc.train._guarded.guards import Examples
-from normocc.train._guarded.inspector import Inspector
-from normocc.train._guarded.levels import Levels
-from normocc.train.encoders import build_encoder
-from normocc.train.head import Head
-from normocc.train.layout import Layout
-from normocc.train.modes.closed_form import Modes
-from normocc.train.network import Network
+from normocc.train._model.early_exit import EarlyExit
+from normocc.train._model.encoders import build_encoder
+from normocc.train._model.guards import MemoryBank
+from normocc.train._model.head import Head, Modes
+from normocc.train._model.layout import Layout
+from normocc.train._model.limits import Limits
+from normocc.train._model.network import Network
+from normocc.train._model.scorer import Scorer
+from normocc.train._model.weights import load_state
 from normocc.train.recipe import Recipe
-from normocc.train.weights import load_state
 
 FORMAT_VERSION = 2
 _KEY = "normocc"
@@ -34,6 +33,7 @@ class Model:
     network: Network
     head: Head
     threshold: float
+    """A part is anomalous when its score is above this. `dataclasses.replace` gives a model with another."""
     held_out: Tensor
     """float32 [n]: scores of good images by fits that did not see them. The threshold comes from these."""
     images: int
@@ -51,18 +51,20 @@ class Model:
     folders: dict[str, str] = field(default_factory=dict)
     """In words, what became of each subfolder in the last run. It is not saved."""
 
+    def __post_init__(self) -> None:
+        # The guards score in multiples of the threshold, so the head gets it from here and nowhere else.
+        if self.scorer.guards:
+            object.__setattr__(self, "head", replace(self.scorer, threshold=self.threshold))
 
-def _with_threshold(model: Model, threshold: float) -> Model:
-    """The model with another threshold, which a guarded head must know too."""
-    head = model.head
-    if isinstance(head, Inspector):
-        head = replace(head, threshold=torch.tensor(threshold, dtype=torch.float64))
-    return replace(model, head=head, threshold=threshold)
+    @property
+    def scorer(self) -> Scorer:
+        """The head, with the guards, limits and early exit that it may hold."""
+        return Scorer.of(self.head)
 
 
 def save_checkpoint(model: Model, path: PathLike) -> None:
     network = model.network
-    groups = {"encoder": network.encoder.state_dict(), "head": _tensors(model.head), "state": model.state}
+    groups = {"encoder": network.encoder.state_dict(), "head": _tensors(model.scorer), "state": model.state}
     tensors = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
     tensors |= {"held_out": model.held_out, "samples": model.samples}
     if network.roi is not None:
@@ -124,7 +126,9 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     load_state(encoder, group("encoder"), "encoder")
     network = Network(recipe, layout, encoder, tensors.get("roi"))
     head = _head(group("head"))
-    if head.weight.shape != (network.dimensions,) * 2 or not all(map(_finite, _tensors(head).values())):
+    if head.weight.shape != (network.dimensions,) * 2 or not all(
+        map(_finite, _tensors(Scorer.of(head)).values())
+    ):
         raise ValueError("the head does not fit the encoder")
     if not 0 < description["threshold"] < math.inf:
         raise ValueError("the threshold is not a number above 0")
@@ -142,28 +146,27 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     )
 
 
-def _tensors(head: Head) -> dict[str, Tensor]:
+def _tensors(scorer: Scorer) -> dict[str, Tensor]:
     """Each name is written out, here and in `_head`, as it belongs to the format and not to a class."""
-    tensors = {"weight": head.weight, "biases": head.biases, "center": head.center}
-    if not isinstance(head, Inspector):
-        return tensors
-    tensors |= {
-        "radii": head.radii,
-        "threshold": head.threshold,
-        "levels.centres": head.levels.centres,
-        "levels.reaches": head.levels.reaches,
-        "levels.limits": head.levels.limits,
-        "levels.allowances": head.levels.allowances,
-        "levels.ramps": head.levels.ramps,
-    }
-    for name, guard in head.guards.items():
+    tensors = {"weight": scorer.weight, "biases": scorer.biases, "center": scorer.center}
+    if scorer.radii is not None:
+        tensors |= {
+            "radii": scorer.radii,
+            "threshold": torch.tensor(scorer.threshold, dtype=torch.float64),  # Earlier releases read it.
+            "levels.centres": scorer.limits.centres,
+            "levels.reaches": scorer.limits.extents,
+            "levels.limits": scorer.limits.unmoved,
+            "levels.allowances": scorer.limits.allowances,
+            "levels.ramps": scorer.limits.ramps,
+        }
+    for name, guard in scorer.guards.items():
         tensors |= {
             f"guards.{name}.weight": guard.weight,
             f"guards.{name}.points": guard.points,
             f"guards.{name}.floor": guard.floor,
             f"guards.{name}.spreads": guard.spreads,
         }
-    if early_exit := head.early_exit:
+    if early_exit := scorer.early_exit:
         tensors |= {
             "early_exit.screen.weight": early_exit.screen.weight,
             "early_exit.screen.points": early_exit.screen.points,
@@ -183,19 +186,17 @@ def _head(tensors: dict[str, Tensor]) -> Head:
     if "radii" not in tensors:
         return Head(weight, biases, center)
     guards = {
-        name: Examples(*named(f"guards.{name}.", "weight", "points", "floor", "spreads"))
+        name: MemoryBank(*named(f"guards.{name}.", "weight", "points", "floor", "spreads"))
         for name in ("whole", "layout", "colour", "surroundings")
         # Only a model with a box has surroundings.
         if name != "surroundings" or "guards.surroundings.weight" in tensors
     }
-    levels = Levels(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
+    limits = Limits(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
     early_exit = None
     if "early_exit.code" in tensors:
         screen = Modes(*named("early_exit.screen.", "weight", "points", "counts"))
         early_exit = EarlyExit(screen, *named("early_exit.", "code", "context", "moments"))
-    return Inspector(
-        weight, biases, center, tensors["radii"], guards, levels, early_exit, tensors["threshold"]
-    )
+    return Scorer(weight, biases, center, tensors["radii"], guards, limits, early_exit)
 
 
 def _finite(values: Tensor) -> bool:

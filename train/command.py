@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import click
 
-from normocc.runtime import _options
-from normocc.runtime._command import Arguments, command, run
-from normocc.runtime._options import COUNT, PATH, POSITIVE, RATE, SIZE
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, command, run
+from normocc.runtime._cli.params import COUNT, PATH, POSITIVE, RATE, SIZE
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import check_output
 from normocc.train.recipe import CENTERS, PRESETS, SOLVERS, Recipe, make_recipe
@@ -16,8 +16,8 @@ log = logging.getLogger("normocc")
 
 _RECIPE_OPTIONS = ("encoder", "solver", "center", "center_norm", "seed", "epochs", "batch_size", "bit_depth")
 _FIXED_BY_UPDATE = ("preset", "weights", "size", "tile", "roi", *_RECIPE_OPTIONS)
-_SEED = _options.Within("n", click.IntRange(0, 2**62, max_open=True), "a whole number from 0 to 2^62")
-_BITS = _options.Within("bits", click.IntRange(8, 16), "a whole number from 8 to 16")
+_SEED = params.Within("n", click.IntRange(0, 2**62, max_open=True), "a whole number from 0 to 2^62")
+_BITS = params.Within("bits", click.IntRange(8, 16), "a whole number from 8 to 16")
 
 
 def _recipe(arguments: Arguments) -> Recipe:
@@ -51,7 +51,7 @@ def _recipe(arguments: Arguments) -> Recipe:
 @click.option("--bit-depth", type=_BITS, help="bits in use in 16-bit files, such as 12")
 @click.option("--encoder", metavar="TIMM_NAME", help="any timm CNN, or a DINOv2")
 @click.option("--weights", type=PATH, metavar="FILE", help="the encoder's, in place of a download")
-@_options.device
+@params.device
 @click.option("--seed", type=_SEED, help="default 1024")
 @click.option("--center", type=click.Choice(CENTERS), help="paper*: how the centre is drawn (default normal)")
 @click.option("--center-norm", type=POSITIVE, help="paper*: the centre's norm (default 1)")
@@ -68,10 +68,11 @@ def _work(arguments: Arguments) -> int:
     check_output(arguments.output, [arguments.update, arguments.weights, arguments.roi])
 
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
-    from normocc.train import summary, training
-    from normocc.train._defects import find_defects
+    from normocc.train import training
+    from normocc.train._data.images import open_good_images
+    from normocc.train._fit import summary
+    from normocc.train._fit.defects import find_defects
     from normocc.train.checkpoint import load_checkpoint, save_checkpoint
-    from normocc.train.data import open_good_images
 
     defects = find_defects(arguments.defects) if arguments.defects else []
     images = open_good_images(arguments.good, least=2 if recipe else 1, besides=defects)

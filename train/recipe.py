@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from normocc.runtime._imaging.levels import Depth, Levels
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.imaging._levels import Depth, Levels
 
 SOLVERS = ("modes", "moments", "literal", "online")
 CENTERS = ("normal", "uniform", "ones", "mean")
@@ -12,7 +12,10 @@ DINOV2_SMALL = "vit_small_patch14_dinov2"
 
 @dataclass(frozen=True)
 class Recipe:
-    """The defaults are the paper's protocol B. A checkpoint stores its recipe, so names here are fixed."""
+    """How a model is trained. It has nothing to do with a station's recipes, which number its products.
+
+    The defaults are the paper's protocol B. A checkpoint stores these fields, so their names are fixed.
+    """
 
     preset: str = "paper"
     encoder: str = "wide_resnet50_2"
@@ -77,6 +80,14 @@ class Recipe:
     def depth(self) -> Depth:
         """What the readers of frames take as `bit_depth`."""
         return self.levels or self.bit_depth
+
+    def with_encoder(self, encoder: str) -> "Recipe":
+        """The recipe on another timm model. A CNN has no early exit, so `fast` spends its time otherwise."""
+        if self.preset != "fast" or self.encoder != DINOV2_SMALL or "vit" in encoder.split("_"):
+            return replace(self, encoder=encoder)
+        usual = PRESETS["fast"]
+        unset = {key: each for key, each in _FAST_ON_A_CNN.items() if vars(self)[key] == vars(usual)[key]}
+        return replace(self, encoder=encoder, **unset)  # type: ignore[arg-type]
 
 
 _DEFAULT = Recipe(
@@ -143,20 +154,11 @@ PRESETS = {
 }
 
 
-def _on_encoder(recipe: Recipe, encoder: str) -> Recipe:
-    """The recipe with another encoder. A CNN has no early exit, so `fast` spends its time otherwise."""
-    if recipe.preset != "fast" or recipe.encoder != DINOV2_SMALL or "vit" in encoder.split("_"):
-        return replace(recipe, encoder=encoder)
-    usual = PRESETS["fast"]
-    unset = {key: each for key, each in _FAST_ON_A_CNN.items() if vars(recipe)[key] == vars(usual)[key]}
-    return replace(recipe, encoder=encoder, **unset)  # type: ignore[arg-type]
-
-
 def make_recipe(preset: str = "default", **changes: object) -> Recipe:
     """A preset with some fields changed; a change of None keeps the preset's value."""
     if preset not in PRESETS:
         raise NormoccError(f"Unknown preset {preset!r}. Use one of {', '.join(PRESETS)}.")
-    base = _on_encoder(PRESETS[preset], str(changes.get("encoder") or PRESETS[preset].encoder))
+    base = PRESETS[preset].with_encoder(str(changes.get("encoder") or PRESETS[preset].encoder))
     recipe = replace(base, **{key: value for key, value in changes.items() if value is not None})  # type: ignore[arg-type]
     solvers = ("moments", "literal") if base.solver == "moments" else (base.solver,)
     if recipe.solver not in solvers:

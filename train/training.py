@@ -6,63 +6,26 @@ from pathlib import Path
 
 import torch
 
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.files import PathLike
-from normocc.runtime.imaging.resize import Size
-from normocc.train._defects import find_defects, with_defects, without_defects
-from normocc.train._device import check_against_cpu, on_device
-from normocc.train._folders import count_folders
-from normocc.train._guarded.fitting import train_guarded
-from normocc.train._guarded.inspector import Inspector
-from normocc.train._guarded.planning import plan_network
-from normocc.train._levels import with_levels
-from normocc.train._memory import new_to, remembering, repeats_unrecorded
-from normocc.train.checkpoint import Model, _with_threshold
-from normocc.train.data import GoodImages, open_good_images, read_roi, warn_of_shapes
-from normocc.train.encoders import pretrained_encoder
-from normocc.train.layout import plan_layout
-from normocc.train.modes.rounds import train_modes
-from normocc.train.network import Network
+from normocc.train._data.depth import with_levels
+from normocc.train._data.folders import count_folders
+from normocc.train._data.images import GoodImages, open_good_images, warn_of_shapes
+from normocc.train._fit.defects import find_defects, with_defects, without_defects
+from normocc.train._fit.device import check_against_cpu, choose_device, on_device
+from normocc.train._fit.fitting import train_modes
+from normocc.train._fit.memory import new_to, remembering, repeats_unrecorded
+from normocc.train._fit.planning import make_network, plan_network
+from normocc.train._fit.threshold import pick_threshold
+from normocc.train._model.encoders import pretrained_encoder
+from normocc.train._model.network import Network
+from normocc.train._model.weights import for_weights
+from normocc.train.checkpoint import Model
 from normocc.train.paper.fitting import train_paper
 from normocc.train.recipe import PRESETS, Recipe
-from normocc.train.threshold import pick_threshold
-from normocc.train.weights import _for_weights
 
 log = logging.getLogger("normocc")
-
-
-def choose_device(name: str) -> torch.device:
-    """`cpu`, `cuda`, or for `auto` CUDA when it is there."""
-    if name not in ("auto", "cpu", "cuda"):
-        raise NormoccError(f"Unknown device {name!r}. Use auto, cpu or cuda.")
-    if name == "cuda" and not torch.cuda.is_available():
-        raise NormoccError("PyTorch finds no CUDA device. Install the NVIDIA driver, or use --device cpu.")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
-
-
-def make_network(
-    recipe: Recipe,
-    frame_size: Size,
-    *,
-    weights: PathLike | None = None,
-    size: Size | None = None,
-    tile: int | None = None,
-    roi: PathLike | None = None,
-) -> Network:
-    """Load the encoder on the CPU and lay it out for frames of `frame_size`."""
-    if tile and recipe.features == "pooled":
-        raise NormoccError(f"{recipe.preset} gives one score an image, so it has no tiles. Leave out --tile.")
-    recipe = _for_weights(recipe, weights)
-    encoder = pretrained_encoder(recipe, weights)
-    layout = plan_layout(frame_size, encoder.stride, recipe.patches, size, tile)
-    if size and size != layout.window:
-        log.warning(
-            "The size is %dx%d, the nearest in whole patches of %d pixels.", *layout.window, encoder.stride
-        )
-    encoder.set_window(layout.window)
-    return Network(
-        recipe, layout, encoder, read_roi(roi, frame_size, layout, encoder.stride) if roi else None
-    )
 
 
 def train(
@@ -78,7 +41,7 @@ def train(
     defects: PathLike | None = None,
 ) -> Model:
     """Fit a model to a folder of good images. The options are those of `normocc-train`."""
-    chosen, recipe = choose_device(device), _for_weights(recipe, weights)
+    chosen, recipe = choose_device(device), for_weights(recipe, weights)
     images, known = _open(good, defects, least=2)
     recipe = with_levels(recipe, images)
     if recipe.guarded and recipe.solver == "modes" and recipe.patches and not (size or tile or roi):
@@ -116,7 +79,7 @@ def with_false_alarm_rate(model: Model, rate: float) -> Model:
     if not len(model.held_out):
         raise NormoccError("This model has no held-out scores to set a rate from. Let it learn more frames.")
     network = replace(model.network, recipe=replace(model.network.recipe, false_alarm_rate=rate))
-    return _with_threshold(replace(model, network=network), pick_threshold(model.held_out, rate))
+    return replace(model, network=network, threshold=pick_threshold(model.held_out, rate))
 
 
 def _open(good: PathLike | GoodImages, defects: PathLike | None, least: int) -> tuple[GoodImages, list[Path]]:
@@ -165,6 +128,4 @@ def _learn(network: Network, images: GoodImages, old: Model | None, keep_suspect
     )
     if network.recipe.solver != "modes":
         return train_paper(network, images, old)
-    if isinstance(old.head, Inspector) if old else network.recipe.guarded:
-        return train_guarded(network, images, old, keep_suspects)
     return train_modes(network, images, old, keep_suspects)

@@ -3,7 +3,10 @@
 import importlib
 import logging
 import shlex
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -11,26 +14,29 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.demo._conveyor import conveyor
-from normocc.benchmarks.demo.parts import DEFECTS, write_set
+from normocc.benchmarks.demo.parts import DEFECTS, draw_part, write_set
 from normocc.runtime import NormoccError
-from normocc.runtime._command import Arguments, command, run
-from normocc.runtime._options import PATH
+from normocc.runtime._cli.command import Arguments, command, run
+from normocc.runtime._cli.params import PATH
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.marks import marked_png
+from normocc.runtime._imaging.resize import Size, resize
 from normocc.runtime.files import write_file
-from normocc.runtime.imaging._marks import marked_png
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.resize import resize
 
 log = logging.getLogger("normocc")
 
 COUNTS = {"train": 110, "good": 12, "defective": 12}
 SIZE = (448, 448)
-_TILE, _GAP = 192, 4
+_TILE = 192  # Pixels: each picture on the sheet of results.
+_GAP = 4  # Pixels between them.
+_SECONDS = 1.0  # Between parts: slow enough to follow on the page.
+_DEFECTIVE = 0.15  # Often enough that a visitor soon sees a reject.
+_KEPT = 100  # Files, so that a demo left running does not fill the disk.
 _MARKER = ".normocc-demo"
 _MODULES = {
     "train": "normocc.train.command",
     "export": "normocc.export.command",
-    "infer": "normocc.runtime.archive.command",
+    "infer": "normocc.runtime._archive.command",
     "line": "normocc.runtime._line.command",
     "eval": "normocc.benchmarks.quality.command",
     "bench": "normocc.benchmarks.speed.command",
@@ -75,6 +81,30 @@ def _picture(test: Path, maps: Path) -> NDArray[np.uint8]:
     return sheet
 
 
+@contextmanager
+def _conveyor(folder: Path, size: Size) -> Iterator[None]:
+    """A stand-in for a camera. Within this, a new part lands in `folder` every second."""
+    folder.mkdir(exist_ok=True)
+    stop, random = threading.Event(), np.random.default_rng()
+
+    def run() -> None:
+        while not stop.wait(_SECONDS):
+            defect = str(random.choice(DEFECTS)) if random.random() < _DEFECTIVE else None
+            name = f"{time.time_ns() // 10**6}-{defect or 'good'}.png"
+            frame = draw_part(random, size, defect)[0]
+            write_file(folder / name, cv2.imencode(".png", frame[:, :, ::-1])[1].tobytes())
+            for path in sorted(folder.glob("[0-9]*-*.png"))[:-_KEPT]:
+                path.unlink()
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
 @command("normocc-demo", "demo/")
 @click.argument("folder", type=PATH, default="demo")
 @click.option("--weights", type=PATH, metavar="FILE", help="DINOv2-S, in place of a download")
@@ -102,7 +132,7 @@ def _work(arguments: Arguments) -> int:
         if code := _run(*step):
             return code
     if arguments.line:
-        with conveyor(folder / "camera", SIZE):
+        with _conveyor(folder / "camera", SIZE):
             return _run(
                 "line",
                 graph,

@@ -10,12 +10,17 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime.files import PathLike, write_file
-from normocc.runtime.imaging.resize import Size
 
 Plane = NDArray[np.floating]
 # Radii, as shares of the frame's shorter side.
-_RIM, _BOLT_CIRCLE, _BOLT, _HUB, _BORE = 0.43, 0.32, 0.036, 0.205, 0.115
+# Radii, as shares of the frame.
+_RIM = 0.43
+_BOLT_CIRCLE = 0.32
+_BOLT = 0.036
+_HUB = 0.205
+_BORE = 0.115
 
 
 class _Scene:

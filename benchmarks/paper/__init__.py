@@ -3,6 +3,6 @@
 `command.py` is the main path. May import every folder.
 """
 
-from normocc.runtime import _moved
+from normocc.runtime._compat import moved as _moved
 
-_moved.stand_for_module(__name__)
+_moved.stand_for_module(__name__, f"{__name__}.command")

@@ -13,8 +13,8 @@ from torchvision import datasets
 
 from normocc.benchmarks.paper.tasks import Case, DataSet, Limits, Picture, Task
 from normocc.runtime import ImageError, NormoccError
+from normocc.runtime._imaging.images import find_images
 from normocc.runtime.files import write_file
-from normocc.runtime.imaging.images import find_images
 
 LOADERS = {"fashion-mnist": datasets.FashionMNIST, "cifar10": datasets.CIFAR10, "cifar100": datasets.CIFAR100}
 _TRAIN_SHARE = 0.7  # The paper's Cats vs Dogs: 8,750 of each class's 12,500.

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from normocc.benchmarks.report._results import add_results, results_option
-from normocc.runtime import NormoccError, _options
-from normocc.runtime._command import Arguments, command, run
+from normocc.benchmarks._research.results import add_results, results_option
+from normocc.runtime import NormoccError
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, command, run
 from normocc.runtime.files import cache_folder, check_output, write_file
 
 if TYPE_CHECKING:
@@ -36,7 +37,8 @@ _TABLES = {
 }
 _PROTOCOLS = {"a": "paper-occ", "b": "paper", "c": "paper-online"}
 _FIGURES = ("polar", "tsne")
-_NORMS, _POLAR_NORMS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0), (1.0, 8.0, 32.0)
+_NORMS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # Doubling up to the largest that the paper's guide allows.
+_POLAR_NORMS = (1.0, 8.0, 32.0)  # The ends of the ranges in that guide.
 
 
 def _check_call(arguments: Arguments) -> None:
@@ -129,20 +131,18 @@ def _measure(study: "Study", arguments: Arguments) -> Iterator["Table"]:
 @click.argument("table", type=click.Choice(tuple(_TABLES)), metavar="TABLE")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--encoder", multiple=True, metavar="TIMM_NAME", help="may be repeated (default: the paper's)")
-@click.option("--weights", type=_options.PATH, multiple=True, metavar="FILE", help="one for each --encoder")
+@click.option("--weights", type=params.PATH, multiple=True, metavar="FILE", help="one for each --encoder")
 @click.option("--only", multiple=True, metavar="CATEGORY", help="fit this category or class; may be repeated")
-@click.option("--train-limit", type=_options.COUNT, help="the first N training images of each")
-@click.option("--test-limit", type=_options.COUNT, help="the first N of each class or defect")
-@click.option("--epochs", type=_options.COUNT, help="default: 20 on pooled features, else 50")
-@click.option(
-    "--size", type=_options.SIZE, metavar="WxH", help="in place of the resize to 256 and crop to 224"
-)
-@click.option("--norm", type=_options.POSITIVE, multiple=True, help="for norm and polar; repeat it")
+@click.option("--train-limit", type=params.COUNT, help="the first N training images of each")
+@click.option("--test-limit", type=params.COUNT, help="the first N of each class or defect")
+@click.option("--epochs", type=params.COUNT, help="default: 20 on pooled features, else 50")
+@click.option("--size", type=params.SIZE, metavar="WxH", help="in place of the resize to 256 and crop to 224")
+@click.option("--norm", type=params.POSITIVE, multiple=True, help="for norm and polar; repeat it")
 @click.option("--bf16", is_flag=True, help="encode in BF16, which is faster on CPUs that have it")
 @click.option("--through-graph", is_flag=True, help="score every test image with the exported graph")
-@click.option("--figure", type=_options.FIGURE, help="the .png, .svg or .pdf to draw")
-@click.option("--cache", type=_options.PATH, metavar="DIR", help="default: `paper` in normocc's cache folder")
-@_options.device
+@click.option("--figure", type=params.FIGURE, help="the .png, .svg or .pdf to draw")
+@click.option("--cache", type=params.PATH, metavar="DIR", help="default: `paper` in normocc's cache folder")
+@params.device
 @click.option("--json", is_flag=True, help="one line a table")
 @results_option
 def _work(arguments: Arguments) -> int:

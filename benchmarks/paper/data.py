@@ -9,7 +9,7 @@ from normocc.benchmarks.paper.classes import LOADERS, load_classes, read_classes
 from normocc.benchmarks.paper.tasks import Case, DataSet, Limits, Picture, Task
 from normocc.benchmarks.quality.datasets import Sample, read_set
 from normocc.runtime import ImageError
-from normocc.runtime.imaging.images import find_images
+from normocc.runtime._imaging.images import find_images
 
 _CATS_VS_DOGS = "cats-vs-dogs"
 _VISA_SPLIT = Path("split_csv", "1cls.csv")

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from normocc.benchmarks.paper.cache import Cache, Tensors, fingerprint
 from normocc.benchmarks.paper.tasks import Picture, Task
 from normocc.runtime import ImageError, NormoccError
-from normocc.runtime._console import progress
-from normocc.runtime.imaging.frames import to_input
-from normocc.runtime.imaging.images import read_ahead
-from normocc.train.network import Network
+from normocc.runtime._cli.console import progress
+from normocc.runtime._imaging.frames import to_input
+from normocc.runtime._imaging.images import read_ahead
+from normocc.train._model.network import Network
 
 log = logging.getLogger("normocc")
 

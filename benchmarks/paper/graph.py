@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper
 from torch import Tensor
 
-from normocc.export.building.builder import Builder, make_model
-from normocc.export.building.distances import Shape, add_triangular
-from normocc.export.building.probe import open_graph
+from normocc.export._building.builder import Builder, make_model
+from normocc.export._building.head import Shape, add_triangular
+from normocc.export._building.probe import open_graph
 from normocc.export.exporting import export
 from normocc.runtime import Detector
+from normocc.train._model.head import Head
 from normocc.train.checkpoint import Model
-from normocc.train.head import Head
 
 Output = tuple[float, NDArray[np.float32] | None]
 """An image's score, and its map [H,W] at the network's input size if it has one."""

@@ -14,19 +14,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from normocc.benchmarks._research.results import add_results, results_option
 from normocc.benchmarks.demo.parts import draw_part
 from normocc.benchmarks.paper.graph import exported_detector
 from normocc.benchmarks.quality.datasets import read_set
 from normocc.benchmarks.quality.evaluation import evaluate
-from normocc.benchmarks.report._results import add_results, results_option
 from normocc.benchmarks.report.text import figure, text_table
 from normocc.benchmarks.speed.latency import Schedule, clocked, interleave, median
-from normocc.export.building.cnn import trace
-from normocc.export.building.graph import build_graph
-from normocc.export.building.probe import open_graph
-from normocc.runtime import NormoccError, _options
-from normocc.runtime._command import Arguments, Group, command, run
-from normocc.runtime._conditions import machine_conditions
+from normocc.export._building.cnn import trace
+from normocc.export._building.graph import build_graph
+from normocc.export._building.probe import open_graph
+from normocc.runtime import NormoccError
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, Group, command, run
+from normocc.runtime._system.conditions import machine_conditions
 from normocc.train.checkpoint import Model
 from normocc.train.paper.center import make_center
 from normocc.train.paper.projector import Projector
@@ -134,12 +135,12 @@ def _print(figures: Figures, recipe: Recipe, arguments: Arguments) -> int:
 
 
 _encoder = click.option("--encoder", metavar="TIMM_NAME", help="default: the paper's")
-_weights = click.option("--weights", type=_options.PATH, metavar="FILE", help="in place of a download")
+_weights = click.option("--weights", type=params.PATH, metavar="FILE", help="in place of a download")
 _json = click.option("--json", is_flag=True, help="print one JSON object")
 
 
 @command("training", "training mvtec/bottle --encoder resnet18.a1_in1k")
-@click.argument("set", type=_options.PATH, metavar="SET_DIR")
+@click.argument("set", type=params.PATH, metavar="SET_DIR")
 @_encoder
 @_weights
 @_json
@@ -151,7 +152,7 @@ def _training(arguments: Arguments) -> int:
 
 
 @command("graph", "graph --encoder resnet50.a1_in1k")
-@click.option("--seconds", type=_options.POSITIVE, default=5.0, help="for each graph (default 5)")
+@click.option("--seconds", type=params.POSITIVE, default=5.0, help="for each graph (default 5)")
 @_encoder
 @_weights
 @_json

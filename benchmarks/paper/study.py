@@ -13,7 +13,7 @@ from normocc.benchmarks.paper.features import Features
 from normocc.benchmarks.paper.tasks import DataSet, Task
 from normocc.benchmarks.paper.trial import Accuracy, Trial
 from normocc.runtime import NormoccError
-from normocc.runtime.imaging.resize import Size
+from normocc.runtime._imaging.resize import Size
 from normocc.train.recipe import make_recipe
 from normocc.train.training import make_network
 

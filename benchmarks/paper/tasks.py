@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime import ImageError
-from normocc.runtime.imaging.images import read_image
+from normocc.runtime._imaging.images import read_image
 
 
 @dataclass(frozen=True, eq=False)

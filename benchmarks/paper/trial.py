@@ -17,13 +17,14 @@ from normocc.benchmarks.paper.graph import Output, exported_detector, fused_dist
 from normocc.benchmarks.paper.tasks import Picture, Task
 from normocc.benchmarks.quality.metrics import PixelMetrics, auroc
 from normocc.runtime import ImageError
-from normocc.runtime._console import progress
-from normocc.runtime.imaging.images import read_mask
-from normocc.runtime.imaging.resize import resize
+from normocc.runtime._cli.console import progress
+from normocc.runtime._imaging.images import read_mask
+from normocc.runtime._imaging.resize import resize
+from normocc.train._fit.threshold import pick_threshold
+from normocc.train._model.encoders import concatenate
+from normocc.train._model.head import Head, image_scores
+from normocc.train._model.network import Network
 from normocc.train.checkpoint import Model
-from normocc.train.encoders import concatenate
-from normocc.train.head import Head, image_scores
-from normocc.train.network import Network
 from normocc.train.paper.center import make_center
 from normocc.train.paper.moments import Moments
 from normocc.train.paper.projector import (
@@ -34,7 +35,6 @@ from normocc.train.paper.projector import (
     step_count,
 )
 from normocc.train.recipe import Recipe
-from normocc.train.threshold import pick_threshold
 
 _FIT_FIELDS = (
     "solver",

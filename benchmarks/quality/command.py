@@ -10,9 +10,10 @@ from normocc.benchmarks.quality.datasets import read_pair, read_set
 from normocc.benchmarks.quality.evaluation import Evaluation, evaluate
 from normocc.benchmarks.quality.report import eval_report
 from normocc.benchmarks.report.text import percent, text_table
-from normocc.runtime import Detector, _options
-from normocc.runtime._command import Arguments, command, run
-from normocc.runtime._scene import CURE, LEAST_FRAMES
+from normocc.runtime import Detector
+from normocc.runtime._archive.scene import CURE, LEAST_FRAMES
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, command, run
 from normocc.runtime.files import check_output, write_file
 
 log = logging.getLogger("normocc")
@@ -52,16 +53,16 @@ def _warn_of_scene(evaluation: Evaluation, detector: Detector) -> None:
 
 
 @command("normocc-eval", "part.onnx --good passed/ --bad rejected/ --report eval.html")
-@click.argument("model", type=_options.PATH, metavar="MODEL.onnx")
-@click.argument("set", type=_options.PATH, required=False, metavar="[SET_DIR]")
-@click.option("--good", type=_options.PATH, metavar="DIR", help="good images, in place of SET_DIR")
-@click.option("--bad", type=_options.PATH, metavar="DIR", help="defective images, in place of SET_DIR")
-@click.option("--masks", type=_options.PATH, metavar="DIR", help="default: SET_DIR/ground_truth, if there")
+@click.argument("model", type=params.PATH, metavar="MODEL.onnx")
+@click.argument("set", type=params.PATH, required=False, metavar="[SET_DIR]")
+@click.option("--good", type=params.PATH, metavar="DIR", help="good images, in place of SET_DIR")
+@click.option("--bad", type=params.PATH, metavar="DIR", help="defective images, in place of SET_DIR")
+@click.option("--masks", type=params.PATH, metavar="DIR", help="default: SET_DIR/ground_truth, if there")
 @click.option("--json", is_flag=True, help="print one JSON object, with every image's score")
-@_options.report
-@_options.threshold
-@_options.backend
-@_options.threads
+@params.report
+@params.threshold
+@params.backend
+@params.threads
 def _work(arguments: Arguments) -> int:
     """Measure a model's accuracy on labelled images.
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from normocc.runtime._imaging.images import find_images
+from normocc.runtime._imaging.parts import sort_out
 from normocc.runtime.errors import ImageError
 from normocc.runtime.files import PathLike
-from normocc.runtime.imaging._parts import sort_out
-from normocc.runtime.imaging.images import find_images
 
 log = logging.getLogger("normocc")
 

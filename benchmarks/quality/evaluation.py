@@ -1,18 +1,28 @@
 """Scoring a labelled set, and what the scores say about a model."""
 
 import logging
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from normocc.benchmarks.quality._masks import Masks
+import numpy as np
+from numpy.typing import NDArray
+
 from normocc.benchmarks.quality.datasets import LabelledSet, Sample, name_some
 from normocc.benchmarks.quality.metrics import PixelMetrics, auroc, rejected_share
 from normocc.runtime import Detector, ImageError, NormoccError, Result
-from normocc.runtime._console import progress
-from normocc.runtime.imaging.resize import resize_map
+from normocc.runtime._cli.console import progress
+from normocc.runtime._imaging.masks import parse_mask
+from normocc.runtime._imaging.resize import Size, resize_map
 
 log = logging.getLogger("normocc")
+
+_MASKS_CONSULTED = 16  # Enough to tell which background a set's masks have.
 
 
 @dataclass(frozen=True)
@@ -117,11 +127,48 @@ class Evaluation:
         }
 
 
+class _Masks:
+    """Reads a set's masks, and says what was understood of them."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._first = list(islice(paths, _MASKS_CONSULTED))
+        self._backgrounds: Counter[str] = Counter()
+        self._shares: list[float] = []
+
+    @cached_property
+    def _usual_backgrounds(self) -> set[str]:
+        found = set()
+        for path in self._first:
+            with suppress(ImageError):  # It is reported in its turn.
+                found.add(parse_mask(path, marks_defects=True).background)
+        return found
+
+    def read(self, path: Path, frame: Size) -> NDArray[np.bool_]:
+        """bool [H,W]. A mask of one colour is blank if that is the other masks' background."""
+        marked, background, colour = parse_mask(path, frame, marks_defects=True)
+        if colour and colour in self._usual_backgrounds:
+            marked = np.zeros_like(marked)
+        if marked.any():
+            self._backgrounds[background or "none"] += 1
+            self._shares.append(float(marked.mean()))
+        return marked
+
+    def describe(self) -> None:
+        if self._shares:
+            grounds = ", ".join(f"{name} in {count}" for name, count in self._backgrounds.most_common(5))
+            log.info(
+                "The masks mark %.2g%% to %.3g%% of their images. Background: %s.",
+                100 * min(self._shares),
+                100 * max(self._shares),
+                grounds,
+            )
+
+
 def evaluate(detector: Detector, test_set: LabelledSet) -> Evaluation:
     """Score every image once. No map is kept, so memory does not depend on the set's size."""
     samples = test_set.samples
     has_masks = any(sample.mask for sample in samples)
-    pixels, masks = PixelMetrics(), Masks(sample.mask for sample in samples if sample.mask)
+    pixels, masks = PixelMetrics(), _Masks(sample.mask for sample in samples if sample.mask)
     scored, failures, without_mask = [], [], []
 
     def fail(path: Path, error: NormoccError) -> None:

@@ -16,16 +16,22 @@ from normocc.benchmarks.report.charts import BLUE, INK, ORANGE, Axis
 from normocc.benchmarks.report.page import Html, alert, cards, legend, page, picture, section, table, tag
 from normocc.benchmarks.report.text import percent
 from normocc.runtime import Detector, ImageError, NormoccError
-from normocc.runtime.imaging._masks import understand
-from normocc.runtime.imaging.frames import to_input
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.overlay import SCALE, overlay
-from normocc.runtime.imaging.resize import resize_map
+from normocc.runtime._imaging.frames import to_input
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.masks import parse_mask
+from normocc.runtime._imaging.overlay import SCALE, overlay
+from normocc.runtime._imaging.resize import resize_map
 
 GALLERY_LIMIT = 18
 """The most images shown of each outcome, which keeps the file small for any set."""
 _PICTURE_SIDE = 384
-_WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 500, 310, 60, 480, 20, 268
+# A chart's size and the edges of its plot, in pixels. Two fit side by side.
+_WIDTH = 500
+_HEIGHT = 310
+_LEFT = 60
+_RIGHT = 480
+_TOP = 20
+_BOTTOM = 268
 _BINS = 36
 _MASK_COLOUR = (60, 230, 110)
 
@@ -257,7 +263,7 @@ def _figure(item: Scored, detector: Detector, root: Path | None) -> Html:
     plain = to_input(pixels, size).copy()
     if sample.mask:
         with suppress(ImageError):  # The page lists it among the failures.
-            mask = understand(sample.mask, marks_defects=True).marked
+            mask = parse_mask(sample.mask, marks_defects=True).marked
             # Widened first, so that a hairline survives shrinking and the outline does not cover it.
             reach = 2 * math.ceil(2 * mask.shape[1] / size[0]) + 1
             wide = cv2.dilate(mask.astype(np.uint8), np.ones((reach, reach), np.uint8))

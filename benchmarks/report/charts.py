@@ -6,7 +6,11 @@ from dataclasses import dataclass
 
 from normocc.benchmarks.report.page import Html, tag
 
-BLUE, ORANGE, GREEN, PURPLE, INK = "#2f6fd0", "#e8590c", "#2b9a66", "#8a5cd0", "#1c2430"
+BLUE = "#2f6fd0"
+ORANGE = "#e8590c"
+GREEN = "#2b9a66"
+PURPLE = "#8a5cd0"
+INK = "#1c2430"
 _GRID = "#e6e9ee"
 
 

@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.benchmarks.speed._streams import Streams, time_streams
 from normocc.benchmarks.speed.latency import Latency, Schedule, clocked, interleave
 from normocc.benchmarks.speed.matmul_peak import measure_peak_gflops
 from normocc.benchmarks.speed.measurement import Benchmark, Measurement
 from normocc.benchmarks.speed.stages import EndToEnd, noise_frame
 from normocc.benchmarks.speed.startup import Startup, measure_startup
+from normocc.benchmarks.speed.streams import Streams, time_streams
 from normocc.runtime import BackendError, Detector, NormoccError
-from normocc.runtime._conditions import machine_conditions
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime._backends import BACKENDS
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.levels import as_counts
+from normocc.runtime._imaging.resize import Size
+from normocc.runtime._system.conditions import machine_conditions
 from normocc.runtime.errors import MissingBackendError
-from normocc.runtime.imaging._levels import as_counts
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.resize import Size
 from normocc.runtime.model_file import open_model
 
 log = logging.getLogger("normocc")

@@ -12,10 +12,10 @@ from normocc.benchmarks.speed.latency import Schedule
 from normocc.benchmarks.speed.measurement import Benchmark
 from normocc.benchmarks.speed.report import bench_report
 from normocc.benchmarks.speed.tables import bench_tables, condition_rows
-from normocc.runtime import _options
-from normocc.runtime._command import Arguments, at_most_one, command, run
-from normocc.runtime._options import COUNT, PATH, POSITIVE, SIZE
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime._backends import BACKENDS
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, at_most_one, command, run
+from normocc.runtime._cli.params import COUNT, PATH, POSITIVE, SIZE
 from normocc.runtime.files import check_output, write_file
 
 log = logging.getLogger("normocc")
@@ -30,7 +30,7 @@ def _summary(benchmark: Benchmark) -> str:
 @command("normocc-bench", "part.onnx --frame 2448x2048 --budget-ms 80")
 @click.argument("models", type=PATH, nargs=-1, required=True, metavar="MODEL.onnx...")
 @click.option("--json", is_flag=True, help="print one JSON object instead of tables")
-@_options.report
+@params.report
 @click.option(
     "--backend",
     multiple=True,
@@ -38,9 +38,9 @@ def _summary(benchmark: Benchmark) -> str:
     help="may be repeated; all is each one that works here (default: auto)",
 )
 @click.option("--batch", multiple=True, type=COUNT, help="may be repeated (default: 1)")
-@_options.threads
+@params.threads
 @click.option(
-    "--streams", multiple=True, type=_options.STREAMS, help="also time N cameras at once; may be repeated"
+    "--streams", multiple=True, type=params.STREAMS, help="also time N cameras at once; may be repeated"
 )
 @click.option("--frame", type=SIZE, metavar="WxH", help="frame size (default: as in training)")
 @click.option("--image", type=PATH, metavar="FILE", help="time this image, decoded beforehand")

@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from normocc.runtime._console import progress
+from normocc.runtime._cli.console import progress
 
 K = TypeVar("K", bound=Hashable)
-_TURN_SECONDS, _TURN_RUNS = 0.5, 20
-_QUIET_STEP, _QUIET_STEPS = 0.01, 50
+_TURN_SECONDS = 0.5  # Short beside a drift in clocks or heat, and long beside the change of task.
+_TURN_RUNS = 20  # Likewise, for tasks that are counted in calls.
+_QUIET_STEP = 0.01  # Seconds over which the threads' use of the CPU is read.
+_QUIET_STEPS = 50  # Then timing goes on, as some other thread may never rest.
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class Schedule:
     seconds: float = 3.0
     runs: int = 20
     warmup: float = 0.2
+
+    def warm_up(self, task: Callable[[], Any]) -> None:
+        _repeat(task, self.warmup, 2)
+
+    def repeat(self, task: Callable[[], Any], turns: int = 1) -> list[Any]:
+        """What the task returns in one of so many `turns`, which share the time and the calls."""
+        return _repeat(task, self.seconds / turns, math.ceil(self.runs / turns))
 
 
 @dataclass(frozen=True)
@@ -92,7 +101,7 @@ def interleave(tasks: Mapping[K, Callable[[], Any]], schedule: Schedule) -> dict
     one another as they would on a line.
     """
     for task in tasks.values():
-        _repeat(task, schedule.warmup, 2)
+        schedule.warm_up(task)
     rounds = math.ceil(max(schedule.seconds / _TURN_SECONDS, schedule.runs / _TURN_RUNS))
     samples: dict[K, list[Any]] = {key: [] for key in tasks}
     for key in progress(list(tasks) * rounds, "Timing", unit="turn"):
@@ -100,7 +109,7 @@ def interleave(tasks: Mapping[K, Callable[[], Any]], schedule: Schedule) -> dict
             wait_until_quiet()
             # Not counted: it refills the caches that the last task emptied, and wakes the workers.
             tasks[key]()
-        samples[key] += _repeat(tasks[key], schedule.seconds / rounds, math.ceil(schedule.runs / rounds))
+        samples[key] += schedule.repeat(tasks[key], rounds)
     return samples
 
 

@@ -8,7 +8,7 @@ from normocc.benchmarks.speed.latency import clocked, wait_until_quiet
 from normocc.benchmarks.speed.product_graph import product_graph, product_macs
 from normocc.benchmarks.speed.stages import noise_frame
 from normocc.runtime import Detector
-from normocc.runtime.backends.base import Options
+from normocc.runtime._backends.base import Options
 from normocc.runtime.files import cache_folder
 from normocc.runtime.model_file import ModelFile
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from normocc.benchmarks.speed._streams import Streams
 from normocc.benchmarks.speed.latency import Latency, Schedule, median
 from normocc.benchmarks.speed.stages import Stages, median_stages, outside_graph_share
 from normocc.benchmarks.speed.startup import Startup
-from normocc.runtime.backends.base import DeviceTiming
-from normocc.runtime.imaging.resize import Size
+from normocc.benchmarks.speed.streams import Streams
+from normocc.runtime._backends.base import DeviceTiming
+from normocc.runtime._imaging.resize import Size
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.runtime._protobuf import encode
-from normocc.runtime.imaging.resize import Size
+from normocc.runtime._imaging.resize import Size
+from normocc.runtime._onnx.protobuf import encode
 
 _TYPES = {"float32": 1, "uint8": 2, "int8": 3, "int64": 7, "float16": 10}
-_INT, _INTS = 2, 7  # AttributeProto.AttributeType
+_INT = 2  # AttributeProto.INT
+_INTS = 7  # AttributeProto.INTS
 
 
 def product_macs(size: Size, layers: int) -> int:

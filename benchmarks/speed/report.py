@@ -10,7 +10,11 @@ from normocc.benchmarks.speed.measurement import Benchmark, Measurement
 from normocc.benchmarks.speed.stages import Stages, outside_graph_share
 from normocc.benchmarks.speed.tables import bench_tables, condition_rows, labels
 
-_WIDTH, _LEFT, _RIGHT, _TOP = 1040, 270, 920, 20
+# A chart's width and the edges of its plot, in pixels, with room for labels on both sides.
+_WIDTH = 1040
+_LEFT = 270
+_RIGHT = 920
+_TOP = 20
 _STAGE_COLOURS = dict(zip(Stages._fields, (ORANGE, BLUE, PURPLE, GREEN), strict=True))
 _BINS = 160
 _LONGEST_NAME = 34

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from normocc.benchmarks.speed.latency import median
 from normocc.runtime import Detector
-from normocc.runtime.backends.base import Backend, Outputs
-from normocc.runtime.imaging._levels import as_counts
-from normocc.runtime.imaging.frames import check_pixels
-from normocc.runtime.imaging.resize import Size
+from normocc.runtime._backends.base import Backend, Outputs
+from normocc.runtime._imaging.frames import check_pixels
+from normocc.runtime._imaging.levels import as_counts
+from normocc.runtime._imaging.resize import Size
 
 
 class Stages(NamedTuple):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from normocc.benchmarks.speed.stages import EndToEnd, noise_frame
 from normocc.runtime import BackendError, Detector, NormoccError
-from normocc.runtime.imaging._levels import as_counts
-from normocc.runtime.imaging.resize import Size
+from normocc.runtime._imaging.levels import as_counts
+from normocc.runtime._imaging.resize import Size
 
 
 @dataclass(frozen=True)

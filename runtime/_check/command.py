@@ -8,11 +8,11 @@ from pathlib import Path
 
 import click
 
+from normocc.runtime._backends import BACKENDS
 from normocc.runtime._check.report import as_text, make_report, without_secrets
 from normocc.runtime._check.trials import try_backend
-from normocc.runtime._command import Arguments, command, run
-from normocc.runtime._options import PATH, POSITIVE
-from normocc.runtime.backends import BACKENDS
+from normocc.runtime._cli.command import Arguments, command, run
+from normocc.runtime._cli.params import PATH, POSITIVE
 from normocc.runtime.files import cache_folder
 from normocc.runtime.model_file import open_model
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from normocc.runtime._conditions import machine_conditions
-from normocc.runtime._installs import clashes, installed, mismatches
-from normocc.runtime.backends._advice import ON_CPU
-from normocc.runtime.backends.gpu import _driver_version
+from normocc.runtime._backends.advice import ON_CPU
+from normocc.runtime._backends.gpu import driver_version
+from normocc.runtime._system.conditions import machine_conditions
+from normocc.runtime._system.installs import clashes, installed, mismatches
 from normocc.runtime.model_file import ModelFile
 
 Report = dict[str, Any]
@@ -27,7 +27,7 @@ _FOLDERS = re.compile(r"(?<![\w.])(?:~?(?:/[^/\s:;'\"()]+)+/|[A-Za-z]:(?:\\[^\\:
 
 def make_report(model: ModelFile, trials: Sequence[dict[str, Any]], asked: Sequence[str]) -> Report:
     card, versions, machine = model.card, installed(), machine_conditions()
-    if driver := _driver_version():
+    if driver := driver_version():
         machine["cuda_driver"] = driver
     passed = [each["backend"] for each in trials if each["status"] == "passed"]
     problems = clashes(versions) + mismatches(versions)

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime._console import reporting
-from normocc.runtime.backends._advice import ON_CPU
-from normocc.runtime.backends.base import Backend
+from normocc.runtime._backends.advice import ON_CPU
+from normocc.runtime._backends.base import Backend
+from normocc.runtime._backends.reference import check_batch, check_references, tolerance_of
+from normocc.runtime._cli.console import reporting
+from normocc.runtime._imaging.levels import as_counts
+from normocc.runtime._imaging.resize import resize
 from normocc.runtime.errors import MissingBackendError
-from normocc.runtime.imaging._levels import as_counts
-from normocc.runtime.imaging.resize import resize
 from normocc.runtime.model_file import ModelFile, open_model
-from normocc.runtime.reference import _check_batch, _limit, check_references
 
 Facts = dict[str, Any]
-_THREADS, _LEAST_RUNS = 3, 10
+_THREADS = 3  # Two to contend for one detector, and one with its own.
+_LEAST_RUNS = 10  # However slow the device, a median takes this many.
 
 
 class _Trial:
@@ -37,7 +38,7 @@ class _Trial:
             "precision": engine.precision,
             "start_s": seconds,
             "reference_error": check_references(engine, self._model),
-            "reference_limit": _limit(engine, self._model),
+            "reference_limit": tolerance_of(engine, self._model),
         }
 
     def batches(self) -> Facts:
@@ -71,7 +72,7 @@ class _Trial:
         self.detector = Detector(self._model, self._backend)
         return {
             "reload_s": time.perf_counter() - began,
-            "reloaded_from_cache": self.detector.engine._from_cache,
+            "reloaded_from_cache": self.detector.engine.is_from_cache,
         }
 
     def timing(self) -> Facts:
@@ -99,7 +100,7 @@ class _Trial:
     def _compare(self, engine: Backend, size: int, first: int, with_map: bool = True) -> None:
         references = self._model.card.references
         chosen = [references[(first + index) % len(references)] for index in range(size)]
-        _check_batch(engine, self._model, chosen, with_map)
+        check_batch(engine, self._model, chosen, with_map)
 
 
 class _Warnings(logging.Handler):

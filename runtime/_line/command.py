@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import click
 
-from normocc.runtime import _options
-from normocc.runtime._command import Arguments, command, run
+from normocc.runtime._cli import params
+from normocc.runtime._cli.command import Arguments, command, run
+from normocc.runtime._cli.params import COUNT, PATH, POSITIVE, Within
 from normocc.runtime._line.settings import SECRETS, TRIGGERS, Address, Settings, read_config
-from normocc.runtime._options import COUNT, PATH, POSITIVE, Within
 from normocc.runtime.errors import NormoccError
 
 log = logging.getLogger("normocc")
@@ -144,8 +144,8 @@ def _settings(arguments: Arguments) -> Settings:
     callback=_load_config,
     help="options from a file",
 )
-@_options.backend
-@_options.threads
+@params.backend
+@params.threads
 def _work(arguments: Arguments) -> int:
     """Inspect each part from a camera, tell a PLC, and keep the record. With no model, collect frames."""
     if not arguments.source and not arguments.csv:

@@ -9,8 +9,15 @@ import numpy as np
 from normocc.runtime.card import ModelCard
 from normocc.runtime.result import Result
 
-_WINDOW, _NEARLY_ALL, _MANY, _LEAST_PASSING, _BASELINE = 30, 24, 12, 12, 60
-_FALL, _BARELY = 0.7, 1.05
+_WINDOW = (
+    30  # The latest verdicts, which the alarm looks at: enough for a median, and few enough to be prompt.
+)
+_NEARLY_ALL = 24  # Rejects in the window that no run of defects explains.
+_MANY = 12  # Rejects in the window that make a smaller rise of the passing scores count.
+_LEAST_PASSING = 12  # Passing parts that give a median worth comparing, before the window is full.
+_BASELINE = 60  # The first passing parts here, which stand in for training where the card has no scores.
+_FALL = 0.7  # Scores under this share of the first parts' suggest a covered lens or another, plainer scene.
+_BARELY = 1.05  # Rejects within this multiple of the threshold are how a guard scores a changed scene.
 _CURE = "Check the focus, the light and the camera's position. If the parts are good, update the model."
 
 
@@ -34,7 +41,7 @@ class Drift:
     def alarm(self) -> str | None:
         return self._message if self._calm < _WINDOW else None
 
-    def see(self, result: Result) -> str | None:
+    def update(self, result: Result) -> str | None:
         """The alarm, if there is one. It lasts until a whole window has given no cause."""
         self._window.append((result.score, result.anomalous))
         if not result.anomalous and len(self._first) < _BASELINE:

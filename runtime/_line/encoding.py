@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from normocc.runtime._imaging import camera
+from normocc.runtime._imaging.frames import check_frame, to_input
+from normocc.runtime._imaging.overlay import overlay
 from normocc.runtime._line.parts import Frame, Part
-from normocc.runtime.imaging import _camera
-from normocc.runtime.imaging.frames import check_frame, to_input
-from normocc.runtime.imaging.overlay import overlay
 
 
 def heat_jpeg(part: Part, max_side: int) -> bytes:
@@ -25,10 +25,10 @@ def lossless(part: Part) -> tuple[str, bytes]:
     assert frame
     if frame.original:
         return frame.suffix, frame.original
-    form = _camera.find_format(frame.pixel_format or "rgb")
+    form = camera.find_format(frame.pixel_format or "rgb")
     # Training finds the range of counts in use, and a model that has one takes nothing else.
     if (form.bits or 8) > 8 and (part.result is None or isinstance(frame.depth, tuple)):
-        return ".png", _encoded(".png", _camera.to_colour(_camera.unpack(frame.pixels, form), form))
+        return ".png", _encoded(".png", camera.to_colour(camera.unpack(frame.pixels, form), form))
     return ".png", _encoded(".png", _as_rgb(frame))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from normocc.runtime._line import clock
 from normocc.runtime._line.board import Board
 from normocc.runtime._line.parts import UNKNOWN_RECIPE, Cause, FileMark, Frame, Part, Stage
-from normocc.runtime._line.recipe import Recipe
+from normocc.runtime._line.recipe import ActiveRecipe
 from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.store.record import Record, RecordError
 from normocc.runtime._line.store.state import OpenParts, StateFile
@@ -46,7 +46,7 @@ class Answer(NamedTuple):
 
 class Ledger:
     def __init__(
-        self, settings: Settings, record: Record, state: StateFile, board: Board, recipe: Recipe
+        self, settings: Settings, record: Record, state: StateFile, board: Board, recipe: ActiveRecipe
     ) -> None:
         self._settings, self._record, self._state = settings, record, state
         self._board, self._recipe = board, recipe

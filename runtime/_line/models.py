@@ -10,17 +10,17 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from normocc.runtime._imaging.levels import Depth
 from normocc.runtime._line import clock
 from normocc.runtime._line.board import Board
 from normocc.runtime._line.drift import Drift
 from normocc.runtime._line.parts import UNKNOWN_RECIPE, Frame
-from normocc.runtime._line.recipe import Recipe
+from normocc.runtime._line.recipe import ActiveRecipe
 from normocc.runtime._line.scoring import check_shape, prepare, score, try_model
 from normocc.runtime._line.store.catalogue import Catalogue, Entry
 from normocc.runtime._line.store.record import Record, RecordError
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import ModelError, NormoccError
-from normocc.runtime.imaging._levels import Depth
 from normocc.runtime.model_file import ModelFile, open_model
 from normocc.runtime.result import Result
 
@@ -59,7 +59,7 @@ class Models:
         self,
         catalogue: Catalogue,
         record: Record,
-        recipe: Recipe,
+        recipe: ActiveRecipe,
         board: Board,
         start: Callable[[ModelFile], Detector],
     ) -> None:
@@ -129,7 +129,7 @@ class Models:
             loaded.entry = replace(loaded.entry, has_fitted=True)
             self._changes.submit(self.catalogue.note_fit, loaded.recipe, loaded.entry.digest)
         result, had_baseline = score(prepared, loaded.detector), loaded.drift.baseline
-        loaded.drift.see(result)
+        loaded.drift.update(result)
         if not had_baseline and loaded.drift.baseline:
             with contextlib.suppress(RecordError):  # Then a restart takes the newest parts for it.
                 self._record.set(_baseline_name(loaded), json.dumps(loaded.drift.baseline), is_durable=False)
@@ -245,7 +245,7 @@ class Models:
             loaded.drift = Drift(model.card, json.loads(self._record.setting(_baseline_name(loaded)) or "[]"))
         for row in self._board.recent:
             if "score" in row and (row.get("recipe"), row.get("model")) == (recipe, entry.id):
-                loaded.drift.see(Result(row["score"], row["threshold"], model.card.frame_size, "", None))
+                loaded.drift.update(Result(row["score"], row["threshold"], model.card.frame_size, "", None))
         return loaded
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from normocc.runtime._archive.row_files import as_unicode
+from normocc.runtime._imaging.levels import Depth
 from normocc.runtime._line import clock
-from normocc.runtime.archive.row_files import as_unicode
-from normocc.runtime.imaging._levels import Depth
 from normocc.runtime.result import Result
 
 Row = dict[str, Any]

@@ -13,7 +13,7 @@ _LONGEST_UPLOAD = 10 * 10**9
 """Nanoseconds after a switch in which a file that was begun before it may still be written."""
 
 
-class Recipe:
+class ActiveRecipe:
     """A switch holds for new parts at once, and is complete when a restart could not undo or blur it."""
 
     def __init__(self, record: Record, state: StateFile, first: int) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
+from normocc.runtime._imaging.frames import far_from
+from normocc.runtime._imaging.prepare import Prepared, prepare_frame
+from normocc.runtime._imaging.resize import Size
+from normocc.runtime._imaging.sequences import read_frames
 from normocc.runtime._line.parts import Frame
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import ImageError, NormoccError
-from normocc.runtime.imaging._sequences import read_frames
-from normocc.runtime.imaging.frames import far_from
-from normocc.runtime.imaging.prepare import Prepared, prepare_frame
-from normocc.runtime.imaging.resize import Size
 from normocc.runtime.result import Result
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from normocc.runtime._options import PATH
+from normocc.runtime._cli.params import PATH
 from normocc.runtime.errors import NormoccError
 
 Address = tuple[str, int]

@@ -14,7 +14,7 @@ from normocc.runtime._line.board import RECENT, Board
 from normocc.runtime._line.ledger import Ledger
 from normocc.runtime._line.models import Models
 from normocc.runtime._line.parts import Cause, Part
-from normocc.runtime._line.recipe import Recipe
+from normocc.runtime._line.recipe import ActiveRecipe
 from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.store.catalogue import Catalogue
 from normocc.runtime._line.store.lock import claimed
@@ -62,7 +62,7 @@ class Station:
         catalogue = Catalogue(data, self.record)
         # With one model on the command line, a new station starts with that model's recipe.
         is_plain = len(settings.recipes) == 1 and not catalogue.in_use(1)
-        self.recipe = Recipe(self.record, self.state, next(iter(settings.recipes)) if is_plain else 1)
+        self.recipe = ActiveRecipe(self.record, self.state, next(iter(settings.recipes)) if is_plain else 1)
         self.first_id = self.record.reported + 1
         """Of this run's rows."""
         self.ledger = Ledger(settings, self.record, self.state, self.board, self.recipe)

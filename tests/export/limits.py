@@ -1,8 +1,11 @@
-"""The interface of every exported graph, and that each supported TensorRT takes it."""
+"""What every exported graph must meet: its interface, TensorRT's limits, and PyTorch's outputs."""
 
+import numpy as np
 import onnx
 from onnx import TensorProto
 
+from normocc.runtime import Detector
+from normocc.runtime._imaging.resize import resize
 from tests.gpu_doubles.tensorrt_rules import refusals
 
 
@@ -26,3 +29,14 @@ def check_limits(path, width, height, map_size=None):
     kinds = {TensorProto.DataType.Name(each.data_type) for each in graph.initializer}
     assert kinds <= {"FLOAT", "FLOAT16", "INT64", "INT8"}
     assert {major: refusals(model, major) for major in (8, 10, 11)} == {8: [], 10: [], 11: []}
+
+
+def assert_matches_pytorch(model, graph, frames, tolerance):
+    scores, maps = model.network.score(
+        model.head, [resize(frame, model.network.layout.size) for frame in frames]
+    )
+    results = Detector(graph, "cpu").batch(frames)
+    np.testing.assert_allclose([result.score for result in results], scores, rtol=tolerance)
+    np.testing.assert_allclose(
+        [result.graph_map for result in results], maps, atol=tolerance * float(scores.max())
+    )

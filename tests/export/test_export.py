@@ -11,19 +11,19 @@ from onnx import TensorProto
 from PIL import Image
 
 from normocc.export import exporting, verify
-from normocc.export.building.builder import tensor_types
+from normocc.export._building.builder import tensor_types
+from normocc.export._precision.calibration import read_calibration
+from normocc.export._precision.rounding import round_weights
 from normocc.export.command import main
 from normocc.export.exporting import export
-from normocc.export.precision.calibration import read_calibration
-from normocc.export.precision.rounding import round_weights
 from normocc.export.verify import Outputs, compare_quantised
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.resize import resize
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.resize import resize
+from normocc.train._fit.threshold import pick_threshold
 from normocc.train.checkpoint import load_checkpoint, save_checkpoint
-from normocc.train.threshold import pick_threshold
 from tests import gpu_doubles
-from tests.export.limits import check_limits
+from tests.export.limits import assert_matches_pytorch, check_limits
 from tests.gpu_doubles import ort_cuda
 from tests.tiny_models import RECIPES, train_tiny
 
@@ -31,17 +31,6 @@ from tests.tiny_models import RECIPES, train_tiny
 @pytest.fixture
 def frames(small_parts):
     return [read_image(path) for path in sorted(small_parts.glob("test/*/*.png"))]
-
-
-def assert_matches_pytorch(model, graph, frames, tolerance):
-    scores, maps = model.network.score(
-        model.head, [resize(frame, model.network.layout.size) for frame in frames]
-    )
-    results = Detector(graph, "cpu").batch(frames)
-    np.testing.assert_allclose([result.score for result in results], scores, rtol=tolerance)
-    np.testing.assert_allclose(
-        [result.graph_map for result in results], maps, atol=tolerance * float(scores.max())
-    )
 
 
 @pytest.mark.parametrize("preset", RECIPES)

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 import pytest
 
-from normocc.benchmarks.hosts.triton_server import SERVER, request, serving
+from normocc.benchmarks._research.hosts.triton_server import SERVER, request, serving
 from normocc.export.triton import write_repository
 from normocc.runtime import Detector, NormoccError
 from normocc.runtime.triton_model import visible_device

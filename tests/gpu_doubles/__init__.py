@@ -7,7 +7,7 @@ undefined. Names without a leading underscore are checked against the real bindi
 import sys
 from types import ModuleType
 
-from normocc.runtime.backends import cuda_memory, tensorrt_library
+from normocc.runtime._backends import cuda_memory, tensorrt_library
 from tests.gpu_doubles import cuda_bindings, machine, pycuda, tensorrt
 
 

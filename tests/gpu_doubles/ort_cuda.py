@@ -2,7 +2,7 @@
 
 import onnxruntime
 
-from normocc.runtime.backends import ort_cuda
+from normocc.runtime._backends import ort_cuda
 from tests.gpu_doubles import machine
 
 CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"

@@ -1,4 +1,4 @@
-"""The tables that come from the yardstick's results."""
+"""The tables that come from the accuracy study's results."""
 
 from statistics import fmean
 

@@ -1,6 +1,6 @@
 """The tables that come from `lead` and from the station's benchmark."""
 
-from normocc.benchmarks.lead import _tables as lead
+from normocc.benchmarks._research.lead import tables as lead
 from normocc.benchmarks.report.text import figure
 from tests.manual.accuracy_tables import PEERS, PRESETS, STEADY, mean
 from tests.manual.results import commands, entry, machine, read, table, tenths
@@ -54,7 +54,7 @@ def profiles():
 
 
 def throughput():
-    return "\n\n".join(table(*rows(read("speed"))) for rows in (lead._streams, lead._folders))
+    return "\n\n".join(table(*rows(read("speed"))) for rows in (lead.stream_rows, lead.folder_rows))
 
 
 def startups():

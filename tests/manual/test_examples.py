@@ -7,12 +7,14 @@ import sys
 
 import pytest
 
-from normocc.train import encoders, recipe, weights
+from normocc.train import recipe
+from normocc.train._model import encoders, weights
 from tests.manual.pages import GUIDES, README, blocks
 from tests.manual.photographs import write_folders
 from tests.manual.reader import FIRST, Reader, entry_point
 from tests.tiny_models import RECIPES, VIT, write_weights
 
+pytestmark = pytest.mark.slow
 _TOOLS = ("cmake", "cc", "mcs", "mono", "mbpoll")
 _QUICKER_HERE = ("normocc-train", "normocc-export", "normocc-infer", "normocc-eval", "python")
 each_page = pytest.mark.parametrize("page", [README, *GUIDES], ids=lambda page: page.name)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+ACROSS, DOWN = np.meshgrid(np.arange(96), np.arange(64))
+RAMPS = np.dstack([40 + 2 * ACROSS, 220 - 2 * DOWN, 30 + ACROSS + DOWN]).astype(np.uint8)
 PATTERNS = {"rg": "rggb", "gr": "grbg", "gb": "gbrg", "bg": "bggr"}
 
 

@@ -5,7 +5,9 @@ import subprocess
 import sys
 import textwrap
 import zlib
+from pathlib import Path
 
+import cv2
 import numpy as np
 from PIL import Image
 
@@ -111,3 +113,14 @@ def pretend_installed(folder, versions):
         info = folder / f"{name.replace('-', '_')}-{version}.dist-info"
         info.mkdir(parents=True)
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n")
+
+
+def write_video(path, frames, codec="MJPG"):
+    writer = cv2.VideoWriter(str(path), cv2.VideoWriter.fourcc(*codec), 10, frames[0].shape[1::-1])
+    for frame in frames:
+        writer.write(frame[:, :, ::-1].copy())
+    writer.release()
+    return path
+
+
+GRAPH = Path(__file__).parents[1] / "fixtures/format1/fast-tiled.onnx"

@@ -6,8 +6,8 @@ import shlex
 import click
 import pytest
 
-from normocc.runtime._command import Group, command, run
-from normocc.runtime._options import COUNT
+from normocc.runtime._cli.command import Group, command, run
+from normocc.runtime._cli.params import COUNT
 from tests import surface
 
 COMMANDS = [name for name, source in surface.public_modules() if "\ndef main(" in source]

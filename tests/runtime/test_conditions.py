@@ -1,6 +1,6 @@
 import pytest
 
-from normocc.runtime._conditions import machine_conditions
+from normocc.runtime._system.conditions import machine_conditions
 
 JETSON = {
     "proc/device-tree/model": "NVIDIA Jetson Orin Nano\0",

@@ -14,7 +14,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.fixture(params=["cpu", "openvino"])
 def detector(request, tiny_graph):
     if request.param == "openvino":
-        from normocc.runtime.backends.openvino import import_openvino
+        from normocc.runtime._backends.openvino import import_openvino
 
         try:
             import_openvino()
@@ -172,7 +172,7 @@ def test_a_model_opens_under_any_script(tmp_path):
 def test_scoring_imports_nothing_from_training(tiny_graph, tmp_path):
     code = """
         import sys
-        from normocc.runtime.archive.command import main
+        from normocc.runtime._archive.command import main
         assert main(sys.argv[1:]) == 0
         heavy = {"torch", "timm", "onnx", "ray", "pyarrow", "sklearn", "matplotlib", "normocc.train"}
         assert not heavy & set(sys.modules), heavy & set(sys.modules)

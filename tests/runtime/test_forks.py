@@ -2,14 +2,12 @@
 
 import os
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 
-from tests.runtime.samples import python
+from tests.runtime.samples import GRAPH, python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
-GRAPH = Path(__file__).parents[1] / "fixtures/format1/fast-tiled.onnx"
 PARENT = """
     import os, signal, sys, threading, time
     import numpy as np

@@ -5,10 +5,11 @@ import pytest
 import torch
 from PIL import Image
 
-from normocc.train import _spool, data, weights
+from normocc.train._data import images, spool
+from normocc.train._model import weights
+from normocc.train._model.network import Network
 from normocc.train.checkpoint import load_checkpoint
 from normocc.train.command import main
-from normocc.train.network import Network
 from tests.tiny_models import CNN, write_weights
 
 
@@ -165,14 +166,14 @@ def test_a_paper_model_updates_from_its_moments_and_keeps_its_settings(run, good
 @pytest.mark.parametrize("in_memory", [1, 2**27])
 def test_a_held_out_image_is_decoded_once(run, good, tmp_path, monkeypatch, in_memory):
     run(good, output=tmp_path / "plain")
-    decoded, scored, prepare, score = [], [], data.prepare_frame, Network.score
+    decoded, scored, prepare, score = [], [], images.prepare_frame, Network.score
 
     def noting(path, *given, **options):
         decoded.append((path, prepare(path, *given, **options)))
         return decoded[-1][1]
 
-    monkeypatch.setattr(_spool, "_IN_MEMORY", in_memory)
-    monkeypatch.setattr(data, "prepare_frame", noting)
+    monkeypatch.setattr(spool, "_IN_MEMORY", in_memory)
+    monkeypatch.setattr(images, "prepare_frame", noting)
     monkeypatch.setattr(Network, "score", lambda *given: scored.extend(given[2]) or score(*given))
     run(good)
     held_out = [path for path, frame in decoded if any(np.array_equal(frame.pixels, x) for x in scored)]

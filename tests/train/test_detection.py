@@ -1,6 +1,5 @@
 """What a user relies on, with real pretrained encoders and through the exported graph."""
 
-import dataclasses
 import shutil
 
 import numpy as np
@@ -9,39 +8,16 @@ import timm
 import torch
 from PIL import Image
 
-from normocc.benchmarks.demo.parts import draw_part, write_set
+from normocc.benchmarks.demo.parts import write_set
 from normocc.benchmarks.quality.datasets import read_set
 from normocc.benchmarks.quality.evaluation import evaluate
-from normocc.export.exporting import export
-from normocc.runtime import Detector
+from normocc.train._model.weights import pretrained_state
 from normocc.train.checkpoint import load_checkpoint, save_checkpoint
-from normocc.train.recipe import DINOV2_SMALL, PRESETS, make_recipe
+from normocc.train.recipe import DINOV2_SMALL, make_recipe
 from normocc.train.training import train, update
-from normocc.train.weights import pretrained_state
+from tests.train.parts import CNN, DEFAULT, FAST, SIZE, new_part, save_all, serve
 
-SIZE = (288, 224)
-# Fewer patches and modes than the presets have, to keep the suite quick.
-DEFAULT = dataclasses.replace(
-    PRESETS["default"], patches=130, finer_patches=0, mean_modes=256, rare_modes=768
-)
-FAST = dataclasses.replace(PRESETS["fast"], finer_patches=0, mean_modes=128, rare_modes=384)
-CNN = make_recipe("fast", encoder="resnet18.a1_in1k", finer_patches=0, mean_modes=128, rare_modes=384)
-
-
-def serve(model, folder, precision="fp32", **options):
-    export(model, folder / f"{precision}.onnx", precision, **options)
-    return Detector(folder / f"{precision}.onnx", "cpu")
-
-
-def new_part(seed):
-    return draw_part(np.random.default_rng(1000 + seed), SIZE)[0]
-
-
-def save_all(folder, frames):
-    folder.mkdir()
-    for index, frame in enumerate(frames):
-        Image.fromarray(frame).save(folder / f"{index}.png", compress_level=1)
-    return folder
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,13 @@ import torch
 
 from normocc.export import export
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime.imaging.images import find_images
+from normocc.runtime._imaging.images import find_images
 from normocc.train import OnlineDetector, load_checkpoint, save_checkpoint, update
 from tests.gpu_doubles import torch_cuda
 from tests.runtime.samples import save
 from tests.tiny_models import RECIPES, train_tiny
 
+pytestmark = pytest.mark.slow
 VARIANTS = {
     **{preset: (preset, {}, {}) for preset in RECIPES},
     "two scales in bands": ("default", {"finer_patches": 130, "bands": 2}, {}),

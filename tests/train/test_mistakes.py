@@ -15,17 +15,17 @@ from normocc.benchmarks.speed.command import main as bench
 from normocc.export import export
 from normocc.runtime import Detector
 from normocc.train import load_checkpoint, save_checkpoint, train, update
-from normocc.train._guarded.labels import stand_apart
-from normocc.train._guarded.levels import HeldOut
-from normocc.train._guarded.suspects import shots_of
-from normocc.train._levels import with_levels
-from normocc.train.data import open_good_images
-from normocc.train.modes._admission import admission
-from normocc.train.summary import summarise
-from normocc.train.threshold import _fair_limit, pick_threshold
+from normocc.train._data.depth import with_levels
+from normocc.train._data.images import open_good_images
+from normocc.train._fit.admission import admission
+from normocc.train._fit.cross_fitting import HeldOut
+from normocc.train._fit.subfolders import stand_apart
+from normocc.train._fit.summary import summarise
+from normocc.train._fit.suspects import shots_of
+from normocc.train._fit.threshold import inlier_limit, pick_threshold
 from tests.runtime.samples import save, write_png
 from tests.tiny_models import RECIPES, train_tiny
-from tests.train.test_detection import FAST, SIZE, new_part, save_all, serve
+from tests.train.parts import FAST, SIZE, new_part, save_all, serve
 
 
 def spotted(seed, at=None):
@@ -36,6 +36,7 @@ def spotted(seed, at=None):
     return frame
 
 
+@pytest.mark.slow
 def test_a_folder_of_rejects_is_named_and_kept_out_and_days_are_learnt(tmp_path, caplog):
     for name, frames in {
         "monday": map(new_part, range(12)),
@@ -64,7 +65,7 @@ def held_out(*folders):
             )
         )
     images = HeldOut(*map(torch.cat, zip(*parts, strict=True)))
-    return images, images.unrest
+    return images, images.log_means
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_a_repeat_of_a_suspect_is_one_too():
 
 
 def test_suspects_that_are_over_a_tenth_do_not_set_the_threshold():
-    assert _fair_limit([*np.linspace(0.9, 1.1, 30), *[2.0] * 5]) < 2
+    assert inlier_limit([*np.linspace(0.9, 1.1, 30), *[2.0] * 5]) < 2
 
 
 def test_masks_beside_images_are_paired_and_not_learnt(small_parts, tiny_model, tmp_path, caplog):
@@ -124,6 +125,7 @@ def thermal(frame, gain=1.0):
     return (29000 + gain * frame[:, :, 1]).astype(np.uint16)
 
 
+@pytest.mark.slow
 def test_a_narrow_range_is_found_stored_and_left_at_a_cost(tmp_path):
     (tmp_path / "good").mkdir()
     for seed in range(12):
@@ -212,8 +214,8 @@ def test_twenty_updates_hold_the_rate_and_fed_back_alarms_do_not_move_it(tiny_mo
 
     def updated(model, scores):
         rules = admission(model, len(scores), False)
-        kept = torch.cat([model.held_out, scores[rules.judge(scores, model.held_out).fair]])
-        return dataclasses.replace(model, held_out=kept, threshold=rules.threshold(kept, 0.02))
+        kept = torch.cat([model.held_out, scores[rules.judge(scores, model.held_out).inlier]])
+        return dataclasses.replace(model, held_out=kept, threshold=pick_threshold(kept, 0.02))
 
     for _ in range(20):
         first = good(100)

@@ -1,33 +1,19 @@
-"""The centre `c`, and the paper's guide to its norm."""
+"""The paper's guide to the norm of the centre `c`."""
 
 import logging
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from normocc.train.recipe import Recipe
+from normocc.train._model.head import make_center
+
+__all__ = ["feasible_norms", "make_center", "mean_similarity", "warn_of_norm"]
 
 log = logging.getLogger("normocc")
 
-# The paper's two measurements: the mean cosine similarity, and the largest norm that it found feasible.
-_SIMILARITIES, _LARGEST_NORMS = (0.19, 0.61), (32.0, 8.0)
-
-
-def make_center(recipe: Recipe, dimensions: int, mean_feature: Tensor | None = None) -> Tensor:
-    """float32 [D] on the CPU, of norm `recipe.center_norm`. Only the `mean` centre needs `mean_feature`."""
-    generator = torch.Generator().manual_seed(recipe.seed)
-    if recipe.center == "normal":
-        direction = torch.randn(dimensions, generator=generator)
-    elif recipe.center == "uniform":
-        direction = torch.rand(dimensions, generator=generator)
-    elif recipe.center == "ones":
-        direction = torch.ones(dimensions)
-    else:
-        assert mean_feature is not None
-        direction = mean_feature.float().cpu()
-    return F.normalize(direction, dim=0) * recipe.center_norm
+_SIMILARITIES = (0.19, 0.61)  # The mean cosine similarity in the paper's two measurements.
+_LARGEST_NORMS = (32.0, 8.0)  # The largest norm that it found feasible in each.
 
 
 def mean_similarity(first: Tensor, second: Tensor | None = None) -> float:

@@ -10,14 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from normocc.runtime._console import progress
+from normocc.runtime._cli.console import progress
 from normocc.runtime.errors import NormoccError
-from normocc.train._spool import Spool
+from normocc.train._data.images import GoodImages
+from normocc.train._data.spool import Spool
+from normocc.train._fit.threshold import outlier_limit, pick_threshold
+from normocc.train._model.encoders import concatenate
+from normocc.train._model.head import Head
+from normocc.train._model.network import Network
 from normocc.train.checkpoint import Model
-from normocc.train.data import GoodImages
-from normocc.train.encoders import concatenate
-from normocc.train.head import Head
-from normocc.train.network import Network
 from normocc.train.paper.center import make_center, mean_similarity, warn_of_norm
 from normocc.train.paper.moments import Moments
 from normocc.train.paper.projector import (
@@ -27,10 +28,10 @@ from normocc.train.paper.projector import (
     solve_from_moments,
     step_count,
 )
-from normocc.train.threshold import outlier_limit, pick_threshold
 
-_HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 500
-_SIMILARITY_SAMPLE = 16
+_HELD_OUT_SHARE = 0.2  # A usual split: the paper has no threshold, and so none of its own.
+_MAX_HELD_OUT = 500  # Enough for a rate of 0.2%. The rest of a large set goes to the fit.
+_SIMILARITY_SAMPLE = 16  # Images. Their 120 pairs give the mean closely enough for a warning.
 
 
 def train_paper(network: Network, images: GoodImages, old: Model | None) -> Model:
@@ -41,7 +42,7 @@ def train_paper(network: Network, images: GoodImages, old: Model | None) -> Mode
     wanted = min(_MAX_HELD_OUT, max(1, round(len(images.paths) * _HELD_OUT_SHARE)))
     size, bit_depth = network.layout.size, recipe.depth
     with closing(Spool()) as aside:
-        for path, pixels in images._first(images.shuffled(recipe.seed), wanted, size, bit_depth):
+        for path, pixels in images.read_first(images.shuffled(recipe.seed), wanted, size, bit_depth):
             aside.add(path, pixels)
         paths = [path for path in images.paths if path not in aside and path not in images.unreadable]
         samples = old.samples if old else _samples(network, images, aside)

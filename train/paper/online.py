@@ -10,32 +10,33 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from normocc.runtime._imaging.frames import far_from
+from normocc.runtime._imaging.prepare import Frame, prepare_frame
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import BackendError, ModelError, NormoccError
 from normocc.runtime.files import PathLike, check_output
-from normocc.runtime.imaging.frames import far_from
-from normocc.runtime.imaging.prepare import Frame, prepare_frame
-from normocc.runtime.imaging.resize import Size
 from normocc.runtime.result import Result
-from normocc.train._device import exactly
+from normocc.train._data.images import warn_of_shapes
+from normocc.train._fit.device import choose_device, exactly
+from normocc.train._fit.planning import make_network
+from normocc.train._fit.threshold import outlier_limit, pick_threshold
+from normocc.train._model.head import image_scores
+from normocc.train._model.network import Network
 from normocc.train.checkpoint import Model, load_checkpoint, save_checkpoint
-from normocc.train.data import warn_of_shapes
-from normocc.train.head import image_scores
-from normocc.train.network import Network
 from normocc.train.paper.center import make_center
 from normocc.train.paper.projector import Projector, learn_from_maps
 from normocc.train.recipe import PRESETS, Recipe
-from normocc.train.threshold import outlier_limit, pick_threshold
-from normocc.train.training import choose_device, make_network
 
 log = logging.getLogger("normocc")
 
 REJECT_ALL = 1e-30
 """Stands for the threshold in results and checkpoints while there is none: every score is above it."""
-_WINDOW, _LEAST_WINDOW = 100, 10
-_SAMPLES = 2
+_WINDOW = 100  # Recent scores for the threshold: twice what a rate of 2% takes.
+_LEAST_WINDOW = 10  # Fewer have no trend to fit.
+_SAMPLES = 2  # Frames that the checkpoint keeps, on which an export is checked.
 
 
-class _Seen(NamedTuple):
+class _Scored(NamedTuple):
     pixels: NDArray[np.uint8]
     maps: list[Tensor]
     distances: Tensor
@@ -84,7 +85,7 @@ class OnlineDetector:
         self._samples: list[Tensor] = []
         self._images = 0
         self._threshold: float | None = None
-        self._last: _Seen | None = None
+        self._last: _Scored | None = None
         self._warned_of_shape = False
         self._lock = threading.Lock()
 
@@ -127,16 +128,16 @@ class OnlineDetector:
         The frame that was scored last is not encoded again.
         """
         with self._lock:
-            result, seen = self._score(frame, pixel_format)
+            result, scored = self._score(frame, pixel_format)
             self._last = None
-            learn_from_maps(self._projector, seen.maps)
+            learn_from_maps(self._projector, scored.maps)
             self._images += 1
             self._frame_size = self._frame_size or result.frame_size
             if len(self._samples) < _SAMPLES:
-                self._samples.append(torch.from_numpy(seen.pixels))
+                self._samples.append(torch.from_numpy(scored.pixels))
             self._recent.append(result.score)
             if self._threshold is not None or len(self._recent) == self._recent.maxlen:
-                self._threshold = pick_threshold(self._fair_scores(), self._network.recipe.false_alarm_rate)
+                self._threshold = pick_threshold(self._inlier_scores(), self._network.recipe.false_alarm_rate)
             return result
 
     def save(self, path: PathLike) -> None:
@@ -154,7 +155,7 @@ class OnlineDetector:
                 self._network,
                 self._projector.head(),
                 self._threshold or REJECT_ALL,
-                self._fair_scores(),
+                self._inlier_scores(),
                 self._images,
                 self._frame_size,
                 torch.stack(self._samples),
@@ -162,7 +163,7 @@ class OnlineDetector:
             )
             save_checkpoint(model, path)
 
-    def _fair_scores(self) -> Tensor:
+    def _inlier_scores(self) -> Tensor:
         """The recent scores as today's head would give them, without any that look defective."""
         scores = torch.tensor(list(self._recent))
         if len(scores) >= _LEAST_WINDOW:
@@ -175,7 +176,7 @@ class OnlineDetector:
         return scores[scores <= outlier_limit(scores)]
 
     @torch.no_grad()
-    def _score(self, frame: Frame, pixel_format: str) -> tuple[Result, _Seen]:
+    def _score(self, frame: Frame, pixel_format: str) -> tuple[Result, _Scored]:
         network = self._network
         pixels, size, name = prepare_frame(frame, network.layout.size, pixel_format, network.recipe.depth)
         if self._frame_size and not self._warned_of_shape and far_from(size, self._frame_size):
@@ -187,7 +188,7 @@ class OnlineDetector:
             distances = self._projector.head().distances(network.patches(maps)).cpu()
             if not distances.isfinite().all():
                 raise BackendError(f"{name}: gave NaN or infinity, so it is not scored. Check the weights.")
-            self._last = _Seen(pixels.copy(), maps, distances)  # A camera reuses its buffer.
+            self._last = _Scored(pixels.copy(), maps, distances)  # A camera reuses its buffer.
         score = float(image_scores(self._last.distances, network.recipe))
         anomaly_map = network.maps(self._last.distances)[0].numpy()
         return Result(score, self._threshold or REJECT_ALL, size, "pytorch", anomaly_map), self._last

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from normocc.runtime._console import progress
-from normocc.train.encoders import concatenate
-from normocc.train.head import Head
+from normocc.runtime._cli.console import progress
+from normocc.train._model.encoders import concatenate
+from normocc.train._model.head import Head
 from normocc.train.paper.moments import Moments
 from normocc.train.recipe import Recipe
 

@@ -34,14 +34,14 @@ def read_registers(station: Station, handshake: Handshake) -> list[int]:
         answer.score,
         answer.threshold,
         answer.result_id % 2**32,
-        *_as_integers(answer.score, answer.threshold),
+        *as_integers(answer.score, answer.threshold),
     )
     registers = [*handshake.inputs, *[0] * (STATUS - len(handshake.inputs))]
     registers += struct.unpack(f">{len(status) // 2}H", status)
     return registers + [0] * (LENGTH - len(registers))
 
 
-def _as_integers(score: float, threshold: float) -> tuple[int, int, int]:
+def as_integers(score: float, threshold: float) -> tuple[int, int, int]:
     """The score, the threshold and their ratio. Comparing them gives the verdict, or with none a reject."""
     if math.isnan(score):
         return 2**31 - 1, 0, 2**15 - 1

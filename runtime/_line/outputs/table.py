@@ -6,9 +6,9 @@ import io
 import json
 from collections.abc import Iterable, Iterator
 
+from normocc.runtime._archive.csv_rows import as_cell
 from normocc.runtime._line.parts import Row
 from normocc.runtime._line.store.reader import COLUMNS
-from normocc.runtime.archive._csv import as_cell
 
 
 def as_csv(pages: Iterable[list[Row]]) -> Iterator[bytes]:

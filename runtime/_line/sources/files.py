@@ -8,12 +8,12 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
+from normocc.runtime._imaging.images import VIDEO_SUFFIXES, read_image
+from normocc.runtime._imaging.levels import Depth
+from normocc.runtime._imaging.sequences import Outcome, read_frames
 from normocc.runtime._line.ledger import Ledger
 from normocc.runtime._line.parts import Cause, FileMark, Frame, Part
 from normocc.runtime.errors import ImageError
-from normocc.runtime.imaging._levels import Depth
-from normocc.runtime.imaging._sequences import Outcome, read_frames
-from normocc.runtime.imaging.images import _VIDEO_SUFFIXES, read_image
 
 _MOST_HELD = 64 << 20
 """Bytes of a file that are hashed. A longer file is not held in memory either."""
@@ -74,7 +74,7 @@ class Snapshot:
                 content = file.read(min(stamp.size, _MOST_HELD))
         except OSError:  # Reading its frames will say why.
             return cls(path, stamp, f"unread {stamp}", None, False)
-        is_held = len(content) < _MOST_HELD and os.path.splitext(path)[1].lower() not in _VIDEO_SUFFIXES
+        is_held = len(content) < _MOST_HELD and os.path.splitext(path)[1].lower() not in VIDEO_SUFFIXES
         digest = hashlib.sha256(content).hexdigest()[:32] + str(stamp.size)
         return cls(path, stamp, digest, content if is_held else None, content.endswith(_UNWRITTEN))
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from normocc.runtime._imaging.camera import find_format
 from normocc.runtime._line.settings import Settings
 from normocc.runtime._line.sources.live import SetupError
 from normocc.runtime.errors import ImageError
-from normocc.runtime.imaging._camera import find_format
 
 _WIDE_COLOUR = {"RGB16": "rgb", "RGB16Packed": "rgb", "BGR16": "bgr"}
 _OLDER_NAMES = {"ExposureTime": "ExposureTimeAbs", "AcquisitionFrameRate": "AcquisitionFrameRateAbs"}

@@ -5,9 +5,9 @@ import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from normocc.runtime._archive.row_files import as_unicode
 from normocc.runtime._line import clock
 from normocc.runtime._line.store.record import Record
-from normocc.runtime.archive.row_files import as_unicode
 from normocc.runtime.errors import ModelError, NormoccError
 from normocc.runtime.files import write_file
 from normocc.runtime.model_file import ModelFile, open_model

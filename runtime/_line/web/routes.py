@@ -17,6 +17,7 @@ from starlette.responses import FileResponse, JSONResponse, RedirectResponse, Re
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
+from normocc.runtime._archive.row_files import as_unicode
 from normocc.runtime._line.encoding import heat_jpeg
 from normocc.runtime._line.outputs.metrics import Metrics
 from normocc.runtime._line.outputs.table import as_csv
@@ -26,9 +27,8 @@ from normocc.runtime._line.station import Station
 from normocc.runtime._line.store.pictures import MARKS
 from normocc.runtime._line.store.record import RecordError
 from normocc.runtime._line.web.guard import COOKIE, fits
-from normocc.runtime.archive.row_files import as_unicode
 from normocc.runtime.errors import NormoccError
-from normocc.runtime.model_file import _parse_model
+from normocc.runtime.model_file import ModelFile
 
 _STATIC = Path(__file__).with_name("static")
 _MOST_BYTES = 4096
@@ -235,7 +235,7 @@ class Routes:
 
         def install() -> None:
             frames = station.writer.last_frames(recipe)
-            station.models.install(recipe, _parse_model(content, name), frames, is_confirmed)
+            station.models.install(recipe, ModelFile.from_bytes(content, name), frames, is_confirmed)
 
         await run_in_threadpool(install)
         return JSONResponse({"recipe": recipe})

@@ -1,4 +1,4 @@
-/* What a user should know of the provider in use. runtime/backends/_advice.py says the same in Python. */
+/* What a user should know of the provider in use. runtime/_backends/advice.py says the same in Python. */
 #pragma once
 
 #include "card.h"

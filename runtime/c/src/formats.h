@@ -1,4 +1,4 @@
-/* What each pixel format is made of. runtime/imaging/_camera.py has the same names. */
+/* What each pixel format is made of. runtime/_imaging/camera.py has the same names. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,4 +1,4 @@
-/* One graph on OpenVINO, compiled for one frame at a time as in runtime/backends/openvino.py. */
+/* One graph on OpenVINO, compiled for one frame at a time as in runtime/_backends/openvino.py. */
 #pragma once
 
 #include "buffer.h"

@@ -106,7 +106,7 @@ static normocc_status load_library(const Request *request, normocc_provider prov
     return status;
 }
 
-/* In the order of runtime/backends/__init__.py. */
+/* In the order of runtime/_backends/__init__.py. */
 static normocc_status open_fastest(const Request *request) {
     static const normocc_provider order[] = {NORMOCC_PROVIDER_TENSORRT, NORMOCC_PROVIDER_CUDA,
                                              NORMOCC_PROVIDER_OPENVINO_BF16, NORMOCC_PROVIDER_OPENVINO};

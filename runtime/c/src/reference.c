@@ -4,7 +4,7 @@
 
 #include "frames.h"
 
-#define BF16_TOLERANCE 0.03 /* As in runtime/backends/openvino.py. */
+#define BF16_TOLERANCE 0.03 /* As in runtime/_backends/openvino.py. */
 
 /* Rounding noise adds to a distance's square, so squares are compared. */
 static double squares_apart(double got, double expected) {

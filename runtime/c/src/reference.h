@@ -1,4 +1,4 @@
-/* Checking a provider against the outputs that were stored at export, as runtime/reference.py does. */
+/* Checking a provider against the outputs that were stored at export, as runtime/_backends/reference.py does. */
 #pragma once
 
 #include "session.h"

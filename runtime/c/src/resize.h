@@ -1,4 +1,4 @@
-/* The one resize. runtime/imaging/resize.py defines it, and this gives the same bytes.
+/* The one resize. runtime/_imaging/resize.py defines it, and this gives the same bytes.
  *
  * Rows stream through the whole chain of steps, so no frame is ever copied and the work stays in cache. */
 #pragma once

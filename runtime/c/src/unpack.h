@@ -1,5 +1,5 @@
 /* From a row in a camera's own layout to plain 8-bit pixels.
- * runtime/imaging/_camera.py and _levels.py define the result, and this gives the same bytes. */
+ * runtime/_imaging/camera.py and levels.py define the result, and this gives the same bytes. */
 #pragma once
 
 #include "buffer.h"

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from normocc.benchmarks.demo import command as demo
-from normocc.runtime.imaging.images import read_image
+from normocc.runtime._imaging.images import read_image
 from tests.runtime.line.rig import until
 from tests.tiny_graph import write_tiny_graph
 

@@ -3,7 +3,7 @@ import pytest
 
 from normocc.benchmarks.demo.parts import DEFECTS, draw_part, write_set
 from normocc.benchmarks.quality.datasets import read_set
-from normocc.runtime.imaging.images import read_image, read_mask
+from normocc.runtime._imaging.images import read_image, read_mask
 
 
 @pytest.mark.parametrize("defect", DEFECTS)

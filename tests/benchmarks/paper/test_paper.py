@@ -18,8 +18,8 @@ from normocc.benchmarks.paper.figures import polar_coordinates
 from normocc.benchmarks.paper.study import Study
 from normocc.benchmarks.paper.tasks import Limits, Picture, Task
 from normocc.train import command as train_command
-from normocc.train.data import open_good_images
-from normocc.train.network import Network
+from normocc.train._data.images import open_good_images
+from normocc.train._model.network import Network
 from normocc.train.paper.center import feasible_norms, mean_similarity, warn_of_norm
 from normocc.train.training import train
 

@@ -8,8 +8,8 @@ from sklearn.metrics import roc_auc_score
 
 from normocc.benchmarks.quality.command import main
 from normocc.runtime import Detector
-from normocc.runtime.imaging.images import read_mask
-from normocc.runtime.imaging.resize import resize_map
+from normocc.runtime._imaging.images import read_mask
+from normocc.runtime._imaging.resize import resize_map
 from tests.benchmarks.blots import write_blot_set
 
 

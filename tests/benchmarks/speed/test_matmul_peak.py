@@ -4,7 +4,7 @@ import pytest
 
 from normocc.benchmarks.speed.product_graph import product_graph, product_macs
 from normocc.benchmarks.speed.stages import noise_frame
-from normocc.runtime.backends.ort import import_onnxruntime
+from normocc.runtime._backends.ort import import_onnxruntime
 
 
 @pytest.mark.parametrize(("precision", "dtype"), [("fp32", "float32"), ("fp16", "float16"), ("int8", "int8")])

@@ -2,7 +2,7 @@
 
 import sys
 
-from normocc.runtime.archive.ray_cluster import import_ray, without_api_server
+from normocc.runtime._archive.ray_cluster import import_ray, without_api_server
 
 if __name__ == "__main__":
     import_ray(loopback=True)

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from normocc.runtime import Detector, backends
-from normocc.runtime.archive import _streams
-from normocc.runtime.archive import command as infer
-from normocc.runtime.archive.row_files import read_rows
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.overlay import overlay
+import normocc.runtime._backends as backends
+from normocc.runtime import Detector
+from normocc.runtime._archive import command as infer
+from normocc.runtime._archive import streams
+from normocc.runtime._archive.row_files import read_rows
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.overlay import overlay
 from normocc.runtime.model_file import open_model
-from tests.runtime.imaging.test_sequences import write_video
-from tests.runtime.samples import noise, part, save
+from tests.runtime.samples import noise, part, save, write_video
 
 
 @pytest.fixture(autouse=True)
@@ -124,7 +124,7 @@ def test_ctrl_c_leaves_the_earlier_results(run, monkeypatch):
 
     run("parts", "-o", "results.jsonl")
     before = files_under(".")
-    monkeypatch.setattr(_streams, "score_rows", interrupted)
+    monkeypatch.setattr(streams, "score_rows", interrupted)
     assert run("parts", "-o", "results.jsonl")[0] == 130
     assert files_under(".") == before
 
@@ -180,7 +180,7 @@ def test_stdout_that_is_full_or_closed_exits_with_1():
     command = [
         sys.executable,
         "-m",
-        "normocc.runtime.archive.command",
+        "normocc.runtime._archive.command",
         "tiny.onnx",
         "parts",
         "--backend",
@@ -209,7 +209,7 @@ def test_streams_give_the_rows_of_one_in_order_and_warn_once(run):
 )
 def test_a_large_folder_shares_the_cores_among_streams(tiny_graph, monkeypatch, files, threads, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    with _streams.open_streams(open_model(tiny_graph), "cpu", files, None, threads) as detectors:
+    with streams.open_streams(open_model(tiny_graph), "cpu", files, None, threads) as detectors:
         assert [each.engine.conditions()["threads"] for each in detectors] == expected
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from normocc.runtime import NormoccError
-from normocc.runtime.archive.jobs import Job
-from normocc.runtime.archive.journal import Journal, stamp
-from normocc.runtime.archive.row_files import read_rows, write_rows
+from normocc.runtime._archive.jobs import Job
+from normocc.runtime._archive.journal import Journal, stamp
+from normocc.runtime._archive.row_files import read_rows, write_rows
 
 JOBS = [Job(name) for name in "abc"]
 

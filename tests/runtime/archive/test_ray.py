@@ -18,17 +18,20 @@ from types import SimpleNamespace
 import pytest
 
 from normocc.runtime import Detector, NormoccError
-from normocc.runtime.archive.command import main
-from normocc.runtime.archive.jobs import list_jobs
-from normocc.runtime.archive.ray_cluster import without_api_server
-from normocc.runtime.archive.ray_scoring import plan_workers
-from normocc.runtime.archive.row_files import read_rows
-from normocc.runtime.archive.rows import score_rows
+from normocc.runtime._archive.command import main
+from normocc.runtime._archive.jobs import list_jobs
+from normocc.runtime._archive.ray_cluster import without_api_server
+from normocc.runtime._archive.ray_scoring import plan_workers
+from normocc.runtime._archive.row_files import read_rows
+from normocc.runtime._archive.rows import score_rows
 from tests.runtime.samples import noise, part, save
 from tests.tiny_graph import edit_card, write_tiny_graph
 
 psutil = pytest.importorskip("psutil")
-pytestmark = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="Ray is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="Ray is not installed"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +73,7 @@ def started(environment, *arguments, cwd=None):
     command = [
         sys.executable,
         "-m",
-        "normocc.runtime.archive.command",
+        "normocc.runtime._archive.command",
         "--backend",
         "cpu",
         *map(str, arguments),

@@ -3,18 +3,18 @@ import logging
 import pytest
 
 from normocc.runtime import Detector
-from normocc.runtime.backends import _advice
+from normocc.runtime._backends import advice
 from tests.tiny_graph import edit_card
 
 
 @pytest.fixture
 def machine(monkeypatch, caplog):
     def become(flags, has_openvino=True, kind="x86_64"):
-        monkeypatch.setattr(_advice, "cpu_flags", lambda: frozenset(flags.split()))
-        monkeypatch.setattr(_advice, "find_spec", lambda _: has_openvino)
-        monkeypatch.setattr(_advice.platform, "machine", lambda: kind)
+        monkeypatch.setattr(advice, "cpu_flags", lambda: frozenset(flags.split()))
+        monkeypatch.setattr(advice, "find_spec", lambda _: has_openvino)
+        monkeypatch.setattr(advice.platform, "machine", lambda: kind)
 
-    monkeypatch.setattr(_advice, "_say", _advice.cache(_advice._say.__wrapped__))
+    monkeypatch.setattr(advice, "_say", advice.cache(advice._say.__wrapped__))
     caplog.set_level(logging.INFO, "normocc")
     return become
 
@@ -36,8 +36,8 @@ def machine(monkeypatch, caplog):
 )
 def test_something_faster_is_named_once_with_its_command(machine, caplog, cpu, use, level, words):
     machine(*cpu)
-    _advice.advise(*use)
-    _advice.advise(*use)
+    advice.advise(*use)
+    advice.advise(*use)
     assert [(each.levelname, words in each.message) for each in caplog.records] == [(level, True)] * bool(
         level
     )

@@ -10,12 +10,13 @@ import numpy as np
 import onnx
 import pytest
 
-from normocc.runtime import BackendError, Detector, backends
-from normocc.runtime.backends.cache import CacheEntry
-from normocc.runtime.backends.openvino import OpenVinoBackend, OpenVinoBf16Backend, import_openvino
-from normocc.runtime.backends.ort import CpuBackend
+import normocc.runtime._backends as backends
+from normocc.runtime import BackendError, Detector
+from normocc.runtime._backends.cache import CacheEntry
+from normocc.runtime._backends.openvino import OpenVinoBackend, OpenVinoBf16Backend, import_openvino
+from normocc.runtime._backends.ort import CpuBackend
+from normocc.runtime._backends.reference import sample_outputs
 from normocc.runtime.model_file import open_model
-from normocc.runtime.reference import sample_outputs
 from tests.runtime.samples import noise, part, python
 from tests.tiny_graph import edit_card, write_tiny_graph
 
@@ -91,7 +92,7 @@ def test_a_missing_library_is_quiet_for_auto_and_an_error_when_named(tiny_graph,
 def test_a_gpu_that_is_asked_for_never_becomes_the_cpu(tiny_graph):
     code = """
         import sys
-        from normocc.runtime.archive.command import main
+        from normocc.runtime._archive.command import main
         print([main([sys.argv[1], "a.png", "--backend", name]) for name in ("cuda", "tensorrt")])
     """
     done = python(code, tiny_graph, env={**os.environ, "CUDA_VISIBLE_DEVICES": ""})

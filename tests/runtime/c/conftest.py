@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from normocc.benchmarks.hosts.c_binding import CDetector, CError
+from normocc.benchmarks._research.hosts.c_binding import CDetector, CError
 from tests.runtime.c.tools import ONNXRUNTIME, ROOT, SOURCE, TESTS, cmake_build, run
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from normocc.benchmarks.hosts import c_library
+from normocc.benchmarks._research.hosts import c_library
 from tests.runtime.c.tools import ONNXRUNTIME
 
 

@@ -8,18 +8,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from normocc.benchmarks.hosts.c_binding import PROVIDERS, CError, Frame, as_frame
+from normocc.benchmarks._research.hosts.c_binding import PROVIDERS, CError, Frame, as_frame
 from normocc.runtime import Detector, ImageError
-from normocc.runtime.archive.command import main as infer
-from normocc.runtime.imaging import _camera
+from normocc.runtime._archive.command import main as infer
+from normocc.runtime._imaging import camera
 from tests.runtime.c.tools import SOURCE, TESTS, run
-from tests.runtime.cameras import as_camera
-from tests.runtime.imaging.test_camera import RAMPS, in_colour
-from tests.runtime.samples import noise, write_netpbm
-from tests.runtime.test_forks import GRAPH
-from tests.tiny_graph import write_tiny_graph
+from tests.runtime.cameras import RAMPS, as_camera
+from tests.runtime.samples import GRAPH, noise, write_netpbm
+from tests.tiny_graph import in_colour, write_tiny_graph
 
-NAMES = [name for name, form in _camera.FORMATS.items() if form.layout not in ("rgb", "bgr")]
+NAMES = [name for name, form in camera.FORMATS.items() if form.layout not in ("rgb", "bgr")]
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +43,7 @@ def described(library, array, name, size):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_format_gives_pythons_bytes(library, pairs, name):
-    form = _camera.FORMATS[name]
+    form = camera.FORMATS[name]
     for (c, python), size in [(pair, size) for pair in pairs for size in [(48, 32), (4, 2), (204, 130)]]:
         array = as_camera(noise(*size), form)
         if form.bits == 8:  # Any bytes are a frame, also those of no colour that exists.
@@ -63,7 +61,7 @@ def test_every_format_gives_pythons_bytes(library, pairs, name):
     name=st.sampled_from([n for n in NAMES if n[-1].isdigit() and "bayer" in n]),
 )
 def test_a_mosaic_of_any_size_is_read_or_refused_alike(library, pairs, size, name):
-    (c, python), array = pairs[0], as_camera(noise(*size), _camera.FORMATS[name])
+    (c, python), array = pairs[0], as_camera(noise(*size), camera.FORMATS[name])
     if min(size) > 1:
         np.testing.assert_array_equal(
             c.prepare(described(library, array, name, size)), python.prepare(array, name).pixels
@@ -76,7 +74,7 @@ def test_a_mosaic_of_any_size_is_read_or_refused_alike(library, pairs, size, nam
 
 
 def test_both_know_the_same_names(library):
-    assert all(library.normocc_pixel_format_named(name.encode()) for name in _camera.FORMATS)
+    assert all(library.normocc_pixel_format_named(name.encode()) for name in camera.FORMATS)
     assert not any(
         library.normocc_pixel_format_named(name) for name in (None, b"", b"rgb rgb8", b"mono", b"x" * 99)
     )

@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 
-from normocc.runtime.archive import command as infer
+from normocc.runtime._archive import command as infer
 from tests.runtime.c.tools import SOURCE, run
 from tests.tiny_graph import write_tiny_graph
 

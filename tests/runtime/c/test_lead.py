@@ -7,15 +7,17 @@ import json
 import onnx
 import pytest
 
-from normocc.benchmarks.lead import _folder, _models
-from normocc.benchmarks.lead._command import main
-from normocc.benchmarks.peers import backends
-from normocc.benchmarks.peers.environment import ANOMALIB, PEERS
+from normocc.benchmarks._research.lead import folder, models
+from normocc.benchmarks._research.lead.command import main
+from normocc.benchmarks._research.peers import backends
+from normocc.benchmarks._research.peers.environment import ANOMALIB, PEERS
 from normocc.benchmarks.speed.latency import Schedule
 from normocc.export import exporting
 from normocc.train import PRESETS, train
-from tests.benchmarks.peers.test_peers import PEER
 from tests.tiny_models import CNN, RECIPES, write_weights
+from tests.tiny_peer import PEER
+
+pytestmark = pytest.mark.slow
 
 
 def test_one_command_gives_the_ratios_their_file_and_the_plot(
@@ -26,13 +28,13 @@ def test_one_command_gives_the_ratios_their_file_and_the_plot(
     (tmp_path / f"peers/anomalib-{ANOMALIB}").mkdir(parents=True)
     for name in PEERS:
         onnx.save(onnx.parser.parse_model(PEER), tmp_path / f"peers/anomalib-{ANOMALIB}/{name}.onnx")
-    for preset in _models.OURS:
+    for preset in models.OURS:
         monkeypatch.setitem(PRESETS, preset, dataclasses.replace(RECIPES["fast"], finer_patches=48))
-    monkeypatch.setattr(_models, "train", functools.partial(train, weights=write_weights(CNN, tmp_path)))
+    monkeypatch.setattr(models, "train", functools.partial(train, weights=write_weights(CNN, tmp_path)))
     monkeypatch.setattr(exporting, "compare_quantised", lambda *_: 0.0)  # The weights are random.
     monkeypatch.setattr(backends, "_TRIAL", Schedule(0.001, 3, 0.001))
-    monkeypatch.setattr(_folder, "FRAME", (120, 96))
-    monkeypatch.setattr(_folder, "FILES", 4)
+    monkeypatch.setattr(folder, "FRAME", (120, 96))
+    monkeypatch.setattr(folder, "FILES", 4)
     sets = {"a": {"1": {"image_auroc": 0.9, "finer": 1}}, "b": {"1": {"image_auroc": 1, "finer": 0}}}
     (tmp_path / "accuracy.json").write_text(json.dumps({"sets": sets, "rows": {"default": {"sets": sets}}}))
 

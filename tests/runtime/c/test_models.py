@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from onnx import helper, numpy_helper
 from safetensors.numpy import save
 
-from normocc.benchmarks.hosts.c_binding import CError, as_frame
+from normocc.benchmarks._research.hosts.c_binding import CError, as_frame
 from normocc.export import export
 from normocc.runtime import Detector
 from normocc.runtime.errors import BackendError, ModelError

@@ -8,9 +8,9 @@ import numpy as np
 import onnx
 import pytest
 
-from normocc.benchmarks.hosts.c_binding import CError, as_frame
+from normocc.benchmarks._research.hosts.c_binding import CError, as_frame
 from normocc.runtime import Detector
-from normocc.runtime.backends._advice import has_bf16, has_vnni
+from normocc.runtime._backends.advice import has_bf16, has_vnni
 from tests.runtime.c.tools import SOURCE, TESTS, cmake_build, run
 from tests.runtime.samples import noise
 from tests.runtime.samples import python as run_python
@@ -143,7 +143,7 @@ def test_a_signal_is_handled_after_another_thread_closed_the_detector(build, tin
     code = """
         import signal, sys, threading
         from pathlib import Path
-        from normocc.benchmarks.hosts.c_binding import CDetector
+        from normocc.benchmarks._research.hosts.c_binding import CDetector
         signal.signal(signal.SIGTERM, lambda *_: print("handled"))
         detector = CDetector(Path(sys.argv[1]), Path(sys.argv[2]), "openvino")
         (closing := threading.Thread(target=detector.__exit__)).start()

@@ -7,10 +7,10 @@ from importlib.metadata import version
 
 import pytest
 
-from normocc.benchmarks.hosts import c_binding
+from normocc.benchmarks._research.hosts import c_binding
+from normocc.runtime._imaging.frames import MAX_PIXELS
 from normocc.runtime.card import FORMAT_VERSION
 from normocc.runtime.detector import MAX_BATCH
-from normocc.runtime.imaging.frames import MAX_PIXELS
 from tests.runtime.c.tools import ROOT, SOURCE, cmake_build, run
 
 HEADER = (SOURCE / "include/normocc.h").read_text()

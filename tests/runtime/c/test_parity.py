@@ -8,12 +8,12 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from normocc.benchmarks.hosts.c_binding import FORMATS, CDetector, CError, as_frame
-from normocc.benchmarks.hosts.c_library import in_format
+from normocc.benchmarks._research.hosts.c_binding import FORMATS, CDetector, CError, as_frame
+from normocc.benchmarks._research.hosts.c_library import in_format
 from normocc.runtime import Detector
-from normocc.runtime.imaging.frames import MAX_PIXELS, check_frame, far_from, to_8_bits, to_input
-from normocc.runtime.imaging.images import read_image
-from normocc.runtime.imaging.resize import resize
+from normocc.runtime._imaging.frames import MAX_PIXELS, check_frame, far_from, to_8_bits, to_input
+from normocc.runtime._imaging.images import read_image
+from normocc.runtime._imaging.resize import resize
 from tests.runtime.c.tools import ROOT, SOURCE, cmake_build
 from tests.tiny_graph import write_tiny_graph
 
@@ -61,6 +61,7 @@ def library(request, build, configured, tmp_path_factory):
 )
 @example([(2448, 2048), (2449, 2047)], (252, 252), "bgr", 0, False)
 @example([(8001, 3), (3, 8001), (48, 32), (96, 64)], (48, 32), "mono12", 1, True)
+@pytest.mark.slow
 def test_the_resize_gives_the_same_bytes(
     library, tmp_path_factory, sources, target, pixel_format, extra, upside_down
 ):

@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from normocc.benchmarks.hosts.c_binding import CError, as_frame
+from normocc.benchmarks._research.hosts.c_binding import CError, as_frame
 from tests.runtime.c.tools import ONNXRUNTIME, TESTS, run
 from tests.tiny_graph import edit_card, write_tiny_graph
 

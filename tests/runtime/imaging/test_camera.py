@@ -7,15 +7,12 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from normocc.runtime import Detector, ImageError, ModelError
-from normocc.runtime.imaging._camera import FORMATS, find_format, unpack
-from normocc.runtime.imaging._levels import TOO_HIGH, TOO_LOW
-from normocc.runtime.imaging.frames import check_frame, to_input
-from tests.runtime.cameras import as_camera, mosaic
+from normocc.runtime._imaging.camera import FORMATS, find_format, unpack
+from normocc.runtime._imaging.frames import check_frame, to_input
+from normocc.runtime._imaging.levels import TOO_HIGH, TOO_LOW
+from tests.runtime.cameras import RAMPS, as_camera, mosaic
 from tests.runtime.samples import deepen, exif, noise, save, write_netpbm, write_png
-from tests.tiny_graph import edit_card, write_tiny_graph
-
-ACROSS, DOWN = np.meshgrid(np.arange(96), np.arange(64))
-RAMPS = np.dstack([40 + 2 * ACROSS, 220 - 2 * DOWN, 30 + ACROSS + DOWN]).astype(np.uint8)
+from tests.tiny_graph import edit_card, in_colour, write_tiny_graph
 
 
 @pytest.fixture
@@ -81,12 +78,6 @@ def test_a_pil_image_is_turned_upright_and_keeps_its_depth(detector, tmp_path):
     (tmp_path / "cut.png").write_bytes(save(tmp_path / "c.png", noise()).read_bytes()[:900])
     with pytest.raises(ImageError, match="cannot be read"):
         detector(Image.open(tmp_path / "cut.png"))
-
-
-def in_colour(graph):
-    """Put the reference of coloured noise first, where an export has a training frame."""
-    card = Detector(graph, "cpu").card
-    return write_tiny_graph(graph, references=card.references[::-1])
 
 
 def test_a_grey_frame_for_a_model_of_colour_is_named_once(tiny_graph, tmp_path, caplog):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from normocc.runtime import ImageError
-from normocc.runtime.imaging.frames import check_frame, far_from, to_8_bits, to_input
+from normocc.runtime._imaging.frames import check_frame, far_from, to_8_bits, to_input
 from tests.runtime.samples import deepen, noise
 
 SIZES = st.tuples(st.integers(1, 150), st.integers(1, 150))

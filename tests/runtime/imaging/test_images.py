@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from normocc.runtime import Detector, ImageError
-from normocc.runtime.imaging import frames
-from normocc.runtime.imaging._masks import understand
-from normocc.runtime.imaging.images import find_images, image_size, read_ahead, read_image, read_mask
+from normocc.runtime._imaging import frames
+from normocc.runtime._imaging.images import find_images, image_size, read_ahead, read_image, read_mask
+from normocc.runtime._imaging.masks import parse_mask
 from tests.runtime.samples import deepen, exif, noise, save, write_netpbm, write_png, write_tiff
 from tests.tiny_graph import write_tiny_graph
 
@@ -387,4 +387,4 @@ def test_a_compressed_mask_of_colours_on_white(tmp_path):
 
 def test_black_on_white_is_a_defect_but_a_hole_in_a_region_of_interest(tmp_path):
     path = save(tmp_path / "mask.png", 255 - ONES * 255)
-    assert (understand(path, marks_defects=True).marked == SHAPE).all() and (read_mask(path) == ~SHAPE).all()
+    assert (parse_mask(path, marks_defects=True).marked == SHAPE).all() and (read_mask(path) == ~SHAPE).all()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from normocc.runtime import NormoccError, Result
-from normocc.runtime.imaging.overlay import overlay
+from normocc.runtime._imaging.overlay import overlay
 
 GREY = np.full((60, 80, 3), 128, np.uint8)
 

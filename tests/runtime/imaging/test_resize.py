@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from normocc.runtime.imaging.resize import resize, resize_map, steps, taps
+from normocc.runtime._imaging.resize import resize, resize_map, steps, taps
 from tests.runtime.samples import noise
 
 SOURCES = st.tuples(st.integers(1, 500), st.integers(1, 500))

@@ -3,7 +3,6 @@
 import io
 import struct
 
-import cv2
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -11,10 +10,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from normocc.runtime import ImageError
-from normocc.runtime.imaging import _pictures, _sequences, decode
-from normocc.runtime.imaging._sequences import read_frames
-from normocc.runtime.imaging.images import image_size, read_image
-from tests.runtime.samples import exif, noise, python
+from normocc.runtime._imaging import decode, pictures, sequences
+from normocc.runtime._imaging.images import image_size, read_image
+from normocc.runtime._imaging.sequences import read_frames
+from tests.runtime.samples import exif, noise, python, write_video
 
 
 def encoded(level, kind, size=(40, 24), **options):
@@ -97,14 +96,6 @@ def test_a_photographs_previews_are_no_frames_but_what_follows_them_is(tmp_path)
     assert levels(tmp_path / "a") == [50, 200]
 
 
-def write_video(path, frames, codec="MJPG"):
-    writer = cv2.VideoWriter(str(path), cv2.VideoWriter.fourcc(*codec), 10, frames[0].shape[1::-1])
-    for frame in frames:
-        writer.write(frame[:, :, ::-1].copy())
-    writer.release()
-    return path
-
-
 @pytest.mark.parametrize(("name", "codec"), [("a.avi", "MJPG"), ("a.mp4", "mp4v"), ("检测 %d.mkv", "FFV1")])
 def test_a_video_gives_its_frames_in_rgb(tmp_path, name, codec):
     colours = [(200, 50, 50), (50, 200, 50), (50, 50, 200)]
@@ -123,7 +114,7 @@ def test_a_video_that_is_cut_short_ends_with_an_error(tmp_path):
 
 
 def test_each_limit_is_kept(tmp_path, monkeypatch):
-    for module, name in ((_pictures, "MAX_FRAMES"), (_sequences, "MAX_FRAMES"), (decode, "MAX_PAGES")):
+    for module, name in ((pictures, "MAX_FRAMES"), (sequences, "MAX_FRAMES"), (decode, "MAX_PAGES")):
         monkeypatch.setattr(module, name, 2)
     (tmp_path / "stream").write_bytes(encoded(50, "JPEG") * 3)
     for path in (tmp_path / "stream", write_video(tmp_path / "a.avi", [noise()] * 3)):
@@ -145,7 +136,7 @@ def test_hostile_files_are_refused_under_a_memory_cap(tmp_path):
         (tmp_path / words).write_bytes(content)
     code = """
         import resource, sys
-        from normocc.runtime.imaging._sequences import *
+        from normocc.runtime._imaging.sequences import *
         resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
         for path in sys.argv[1:]:
             try:

@@ -44,9 +44,9 @@ def test_one_read_spans_the_whole_map_and_the_score_is_an_integer_too(with_plc, 
     ("score", "is_reject"), [(0.49999999, False), (0.5, False), (0.50000001, True), (1e30, True)]
 )
 def test_comparing_the_integers_gives_the_verdict(score, is_reject):
-    from normocc.runtime._line.outputs.registers import _as_integers
+    from normocc.runtime._line.outputs.registers import as_integers
 
-    scaled, limit, ratio = _as_integers(score, 0.5)
+    scaled, limit, ratio = as_integers(score, 0.5)
     assert (scaled > limit) == (ratio > 1000) == is_reject and struct.pack(">iih", scaled, limit, ratio)
 
 

@@ -17,6 +17,7 @@ from tests.runtime.line.rig import by_name, drop, encoded, free_port, new_part, 
 from tests.runtime.samples import part, save
 from tests.tiny_graph import write_tiny_graph
 
+pytestmark = pytest.mark.slow
 NO_EVENTS = """
 import inotify_simple, os
 def refuse(*_, **__): raise OSError(28, "No space left on device")

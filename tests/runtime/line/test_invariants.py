@@ -28,6 +28,7 @@ from tests.runtime.line.rig import encoded
 from tests.runtime.line.simulation import Simulation, number_of, pixels_of
 from tests.tiny_graph import write_tiny_graph
 
+pytestmark = pytest.mark.slow
 DEADLINE = 1.0
 NAMES = st.sampled_from(["latest.png", "a.png", "b.png", "done/a.png", "done/c.png"])
 THRESHOLDS = {1: (0.5, 0.51), 2: (0.95, 0.96)}

@@ -18,6 +18,8 @@ import pytest
 from tests.runtime.line.rig import by_name, drop, encoded, free_port, new_part, until
 from tests.tiny_graph import write_tiny_graph
 
+pytestmark = pytest.mark.slow
+
 SCHEMA_1 = Path(__file__).parents[2] / "fixtures/station1"
 
 

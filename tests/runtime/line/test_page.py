@@ -5,9 +5,11 @@ import time
 
 import pytest
 
-from normocc.runtime.imaging.images import find_images
+from normocc.runtime._imaging.images import find_images
 from tests.runtime.line.rig import drop, encoded, need, new_part, until
 from tests.tiny_graph import write_tiny_graph
+
+pytestmark = pytest.mark.slow
 
 TRICK = "<img src=x onerror=document.title=1>.png"
 

@@ -15,6 +15,8 @@ from normocc.runtime import Detector
 from tests.runtime.line.rig import Plc, by_name, drop, encoded, free_port, new_part, until
 from tests.runtime.samples import part, save
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_file_is_taken_once_and_only_when_it_is_whole(line, incoming, tiny_graph):
     (incoming / "broken.jpg").write_bytes(b"no picture")

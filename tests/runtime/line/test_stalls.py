@@ -13,6 +13,8 @@ import pytest
 from tests.runtime.line.rig import by_name, drop, encoded, new_part, until
 from tests.tiny_graph import write_tiny_graph
 
+pytestmark = pytest.mark.slow
+
 
 def test_it_stops_in_order_after_a_model_was_replaced_on_openvino(line, incoming, tiny_graph, tmp_path):
     pytest.importorskip("openvino")

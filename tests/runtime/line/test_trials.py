@@ -13,10 +13,12 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from normocc.runtime.archive.command import main as infer
-from normocc.runtime.imaging.images import find_images, read_image
+from normocc.runtime._archive.command import main as infer
+from normocc.runtime._imaging.images import find_images, read_image
 from tests.runtime.line.rig import Plc, drop, need, until
 from tests.runtime.samples import noise, part, save
+
+pytestmark = pytest.mark.slow
 
 
 def numbered(number):

@@ -11,11 +11,11 @@ from safetensors.torch import save_file
 from normocc.benchmarks.demo.parts import draw_part
 from normocc.export.command import main as export_command
 from normocc.runtime import BackendError, Detector, ImageError, ModelError, NormoccError
-from normocc.runtime.imaging.resize import resize
+from normocc.runtime._imaging.resize import resize
+from normocc.train._model.encoders import concatenate
+from normocc.train._model.network import Network
 from normocc.train.checkpoint import load_checkpoint
 from normocc.train.command import main as train_command
-from normocc.train.encoders import concatenate
-from normocc.train.network import Network
 from normocc.train.paper.center import make_center
 from normocc.train.paper.online import OnlineDetector
 from normocc.train.paper.projector import Projector, learn_from_maps

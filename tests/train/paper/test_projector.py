@@ -6,9 +6,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from normocc.train.encoders import build_encoder, concatenate
-from normocc.train.layout import plan_layout
-from normocc.train.network import Network
+from normocc.train._model.encoders import build_encoder, concatenate
+from normocc.train._model.layout import plan_layout
+from normocc.train._model.network import Network
 from normocc.train.paper.center import feasible_norms, make_center, mean_similarity, warn_of_norm
 from normocc.train.paper.moments import Moments
 from normocc.train.paper.projector import Projector, mini_batches, solve_from_moments, step_count

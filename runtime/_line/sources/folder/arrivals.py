@@ -4,16 +4,16 @@ import logging
 import os
 from collections.abc import Sequence
 
+from normocc.runtime._imaging.marks import has_our_mark
 from normocc.runtime._line import clock
 from normocc.runtime._line.parts import UNKNOWN_RECIPE
-from normocc.runtime._line.recipe import Recipe
+from normocc.runtime._line.recipe import ActiveRecipe
 from normocc.runtime._line.sources.files import Snapshot, Stamp, key_of
 from normocc.runtime._line.sources.folder.arrival import STILL, Arrival
 from normocc.runtime._line.sources.folder.events import Event, Kind
 from normocc.runtime._line.sources.folder.history import History
 from normocc.runtime._line.sources.folder.tree import Sighting
 from normocc.runtime._line.store.record import WaitingFile
-from normocc.runtime.imaging._marks import has_our_mark
 
 log = logging.getLogger("normocc")
 
@@ -24,7 +24,9 @@ _MOST_HELD = 256 << 20
 
 
 class Arrivals:
-    def __init__(self, history: History, recipe: Recipe, waiting: Sequence[WaitingFile], root: str) -> None:
+    def __init__(
+        self, history: History, recipe: ActiveRecipe, waiting: Sequence[WaitingFile], root: str
+    ) -> None:
         """`waiting` has the files that earlier runs left, of which those under `root` are taken up."""
         self._history, self._recipe = history, recipe
         self.active: dict[int, Arrival] = {}

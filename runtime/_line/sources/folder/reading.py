@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+from normocc.runtime._imaging.levels import Depth
+from normocc.runtime._imaging.sequences import Outcome
 from normocc.runtime._line import clock
 from normocc.runtime._line.parts import Cause
 from normocc.runtime._line.sources.files import Snapshot, Stamp, hand_over, numbered, outcomes
@@ -13,8 +15,6 @@ from normocc.runtime._line.sources.folder.arrivals import Arrivals
 from normocc.runtime._line.sources.folder.history import History
 from normocc.runtime._line.station import Station
 from normocc.runtime.errors import ImageError
-from normocc.runtime.imaging._levels import Depth
-from normocc.runtime.imaging._sequences import Outcome
 
 _MOST_GIVEN_UP = 16
 

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from normocc.runtime._imaging.images import SUFFIXES, VIDEO_SUFFIXES, is_clutter
 from normocc.runtime._line import clock
 from normocc.runtime._line.sources.files import Stamp
 from normocc.runtime._line.sources.folder.events import Events
-from normocc.runtime.imaging.images import _VIDEO_SUFFIXES, SUFFIXES, _is_clutter
 
 log = logging.getLogger("normocc")
 
-_SUFFIXES = SUFFIXES | _VIDEO_SUFFIXES
+_SUFFIXES = SUFFIXES | VIDEO_SUFFIXES
 _RELIST = 500
 """A folder that seems unchanged is listed anyway after this many times what listing it took. Some file
 systems keep no time for a folder."""
@@ -45,7 +45,7 @@ class _Folder:
 
 
 def is_wanted(name: str) -> bool:
-    return os.path.splitext(name)[1].lower() in _SUFFIXES and not _is_clutter(name)
+    return os.path.splitext(name)[1].lower() in _SUFFIXES and not is_clutter(name)
 
 
 class Tree:
@@ -151,7 +151,7 @@ class Tree:
         real = Path(os.path.realpath(path))
         # A link to a folder that is watched anyway would show each file twice.
         is_second_way = os.path.islink(path) and real.is_relative_to(self._real_root)
-        if _is_clutter(name) or is_second_way or real.is_relative_to(self._data):
+        if is_clutter(name) or is_second_way or real.is_relative_to(self._data):
             return False
         parent.subfolders[name] = str(real)
         return True

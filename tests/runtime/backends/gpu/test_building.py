@@ -9,8 +9,8 @@ import pytest
 
 from normocc.export import export
 from normocc.runtime import BackendError, Detector
-from normocc.runtime.backends import gpu as driver
-from normocc.runtime.backends.cache import CacheEntry
+from normocc.runtime._backends import gpu as driver
+from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime.errors import MissingBackendError
 from tests.gpu_doubles import pycuda
 from tests.gpu_doubles.graphs import frames
@@ -59,8 +59,8 @@ def test_a_driver_that_fails_is_not_taken_for_a_machine_with_no_gpu(gpu, tiny_gr
     )
     assert Detector(tiny_graph).backend != "tensorrt"
     assert "Passing over tensorrt" in caplog.text and "Reboot" in caplog.text
-    assert isinstance(driver._not_started("CUDA error 100"), MissingBackendError)
-    assert not isinstance(driver._not_started("CUDA error 803"), MissingBackendError)
+    assert isinstance(driver.driver_error("CUDA error 100"), MissingBackendError)
+    assert not isinstance(driver.driver_error("CUDA error 803"), MissingBackendError)
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -7,7 +7,7 @@ import onnxruntime
 import pytest
 
 from normocc.runtime import BackendError, Detector
-from normocc.runtime.backends.gpu import gpu_name
+from normocc.runtime._backends.gpu import gpu_name
 from normocc.runtime.errors import MissingBackendError
 from tests.gpu_doubles import ort_cuda
 from tests.gpu_doubles.graphs import frames

@@ -150,10 +150,10 @@ def test_the_comparison_notices_a_wrong_signature():
 def test_the_logger_recipe_and_errors_work_with_the_real_tensorrt(version, tmp_path):
     script = """
         import logging, signal, sys, pytest, tensorrt_bindings as trt
-        from normocc.runtime.backends._interrupts import build_monitor, held_interrupts
+        from normocc.runtime._backends.interrupts import build_monitor, held_interrupts
         from normocc.runtime import BackendError, Detector
-        from normocc.runtime.backends.tensorrt_build import choose_recipe
-        from normocc.runtime.backends.tensorrt_library import open_library
+        from normocc.runtime._backends.tensorrt_build import choose_recipe
+        from normocc.runtime._backends.tensorrt_library import open_library
         from normocc.runtime.model_file import open_model
         from tests import gpu_doubles
         from tests.gpu_doubles.graphs import write_graph
@@ -213,9 +213,9 @@ def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(ho
         from concurrent.futures import ThreadPoolExecutor
         from unittest.mock import Mock
         import numpy as np
-        from normocc.runtime.backends.cuda_memory import open_gpu
-        from normocc.runtime.backends.gpu import gpu_name
-        from normocc.runtime.backends.tensorrt_runner import Runner
+        from normocc.runtime._backends.cuda_memory import open_gpu
+        from normocc.runtime._backends.gpu import gpu_name
+        from normocc.runtime._backends.tensorrt_runner import Runner
 
         # In TensorRT's place: the score is a frame's first four bytes, and the map is left alone.
         shapes, addresses = {"image": (2, 1, 4, 3), "score": (2, 1), "anomaly_map": (2, 1, 1, 4)}, {}
@@ -225,7 +225,7 @@ def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(ho
         engine.get_tensor_dtype, engine.create_execution_context = lambda _: 0, lambda: context
         library = Mock(require=lambda result, step: result)
         library.trt.DataType = types.SimpleNamespace(UINT8=0, FLOAT=0)
-        library._create.return_value.deserialize_cuda_engine.return_value = engine
+        library.create.return_value.deserialize_cuda_engine.return_value = engine
 
         driver = ctypes.CDLL("libcuda.so.1")
         live, launches = (ctypes.c_int.in_dll(driver, name) for name in ("live_objects", "graph_launches"))
@@ -254,8 +254,8 @@ def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(ho
 
 def test_a_hidden_gpu_is_missing_to_the_real_pycuda_and_driver(host_driver):
     script = """
-        from normocc.runtime.backends.cuda_memory import open_gpu
-        from normocc.runtime.backends.gpu import gpu_name
+        from normocc.runtime._backends.cuda_memory import open_gpu
+        from normocc.runtime._backends.gpu import gpu_name
         from normocc.runtime.errors import MissingBackendError
         for step in open_gpu, gpu_name:
             try:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from normocc.runtime import Detector
-from normocc.runtime.backends.tensorrt_library import open_library
+from normocc.runtime._backends.tensorrt_library import open_library
 from tests import gpu_doubles
 from tests.gpu_doubles import cuda_bindings as driver
 from tests.gpu_doubles import pycuda as cuda

@@ -13,8 +13,8 @@ import onnx
 import pytest
 
 from normocc.runtime import BackendError, Detector
-from normocc.runtime.backends import tensorrt, tensorrt_build
-from normocc.runtime.backends.cache import CacheEntry
+from normocc.runtime._backends import tensorrt, tensorrt_build
+from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime.errors import MissingBackendError
 from tests.gpu_doubles.graphs import frames, write_graph
 from tests.gpu_doubles.tensorrt import VERSIONS
@@ -359,7 +359,7 @@ def test_exit_releases_a_detector_that_a_daemon_thread_is_using(tiny_graph):
 
 def test_two_processes_that_build_at_once_leave_one_good_entry(gpu, tiny_graph, cache):
     body = """
-        from normocc.runtime.backends.tensorrt import TensorRTBackend
+        from normocc.runtime._backends.tensorrt import TensorRTBackend
         accept = TensorRTBackend.accept
         TensorRTBackend.accept = lambda self: (print("built", flush=True), input(), accept(self))
         print(Detector(sys.argv[1], "tensorrt")(black).anomalous)

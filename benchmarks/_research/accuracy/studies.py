@@ -1,0 +1,215 @@
+"""What can be measured in a trial. Each study yields named figures from 0 to 1."""
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+
+from normocc.benchmarks._research.accuracy import alterations as alter
+from normocc.benchmarks._research.accuracy.precisions import lowered
+from normocc.benchmarks._research.accuracy.trial import Trial, without_masks
+from normocc.benchmarks.quality.evaluation import Evaluation
+from normocc.benchmarks.quality.metrics import auroc
+from normocc.runtime import Detector
+from normocc.runtime._backends.reference import check_references, tolerance_of
+from normocc.runtime._imaging.frames import to_input
+from normocc.runtime._imaging.images import find_images, read_image
+from normocc.runtime._line.drift import Drift
+from normocc.runtime.model_file import open_model
+from normocc.train._fit.box import find_box
+from normocc.train.checkpoint import Model, load_checkpoint
+from normocc.train.training import update
+
+Rows = Iterator[tuple[str, float | None]]
+_ALTERED = 24  # Good test frames, each of which is scored in a dozen forms.
+_DIRTY_SHARE = 0.02  # Of the training images: what a line with a 98% yield would put there.
+
+
+def _frames(paths: Iterable[Path]) -> list[alter.Pixels]:
+    return [to_input(pixels, pixels.shape[1::-1]) for pixels in map(read_image, paths)]
+
+
+def _rates(evaluation: Evaluation, label: str) -> Rows:
+    return (
+        (f"{label} {name}", getattr(evaluation, name))
+        for name in ("image_auroc", "false_alarm_rate", "recall")
+    )
+
+
+def headline(trial: Trial) -> Rows:
+    """The metrics of normocc-eval, the box's share of the frame, and whether the finer scale was chosen."""
+    result, network = trial.measure(trial.checkpoint("all")), trial.model.network
+    yield from (
+        (name, result[name]) for name in ("image_auroc", "pixel_auroc", "aupro", "false_alarm_rate", "recall")
+    )
+    left, top, right, bottom = network.layout.box
+    yield "box", (right - left) * (bottom - top) / math.prod(network.layout.size)
+    yield "finer", float(len(network.places) > trial.recipe.patches > 0)
+
+
+def few(trial: Trial) -> Rows:
+    """5 and 20 good images, beside all of them."""
+    good = trial.good()
+    for count in (5, 20):
+        chosen = replace(good, paths=sorted(random.Random(0).sample(good.paths, min(count, len(good.paths)))))
+        result = trial.measure(trial.checkpoint(f"few{count}", chosen), test_set=without_masks)
+        yield from ((f"{count} images {name}", result[name]) for name in ("image_auroc", "false_alarm_rate"))
+    yield "all images image_auroc", trial.measure(trial.checkpoint("all"))["image_auroc"]
+
+
+def dirty(trial: Trial) -> Rows:
+    """Move defective images, 2% of the training set, from the test to the training folder."""
+    good = trial.good()
+    defective = [sample.path for sample in trial.samples if sample.defect]
+    planted = random.Random(0).sample(defective, math.ceil(_DIRTY_SHARE * len(good.paths)))
+    rest = partial(without_masks, left_out=planted)
+    checkpoint = trial.checkpoint("dirty", replace(good, paths=good.paths + planted))
+    listed = set(map(Path, load_checkpoint(checkpoint).suspects))
+    yield "planted defects listed", len(listed.intersection(planted)) / len(planted)
+    yield "good images listed", len(listed.difference(planted)) / len(good.paths)
+    yield "dirty image_auroc", trial.measure(checkpoint, test_set=rest)["image_auroc"]
+    clean = [
+        row for row in trial.measure(trial.checkpoint("all"))["images"] if Path(row["path"]) not in planted
+    ]
+    scores = ([row["score"] for row in clean if bool(row["defect"]) == bad] for bad in (False, True))
+    yield "clean image_auroc", auroc(*scores)
+
+
+def altered(trial: Trial) -> Rows:
+    """The share of good test frames that is rejected after each alteration that suits the set."""
+    layout = trial.model.network.layout
+    left, top, right, bottom = np.divide(layout.box, layout.size * 2)
+    has_background = find_box(_frames(trial.draw(trial.good().paths, 32))) is not None
+    rejected = defaultdict(list)
+    for index, frame in enumerate(_frames(trial.draw_tests(_ALTERED, defective=False))):
+        sign = 1 - 2 * (index % 2)
+        versions = {"unaltered": frame} | alter.tolerated(frame, sign) | alter.in_wrong_colours(frame, sign)
+        if has_background:
+            versions |= alter.rearranged(frame)
+        if (left, top, right, bottom) != (0, 0, 1, 1):
+            versions |= alter.past_the_box(frame, (left, top, right, bottom))
+        for name, version in versions.items():
+            rejected[name].append(trial.detector(version, with_map=False).anomalous)
+    yield from ((name, fmean(each)) for name, each in rejected.items())
+
+
+def repeats(trial: Trial) -> Rows:
+    """30 good parts with three shots of a dark frame and two of a defect; then the same parts shot thrice."""
+    generator, frames = (
+        np.random.default_rng(trial.recipe.seed),
+        _frames(trial.draw(trial.good().paths, 30)),
+    )
+    bad = {"dark": [frames[0] // 5] * 3, "defective": _frames(trial.draw_tests(1, defective=True)) * 2}
+    trial.write("dirty/usual", frames)
+    for name, shots in bad.items():
+        trial.write(f"dirty/{name} shots", (alter.shot_again(each, generator) for each in shots))
+    listed = [Path(path).parent.name for path in trial.train(trial.work / "dirty").suspects]
+    for name, shots in bad.items():
+        yield f"{name} shots listed", listed.count(f"{name} shots") / len(shots)
+    yield "good images listed", listed.count("usual") / len(frames)
+    bursts = trial.write("bursts", (alter.shot_again(each, generator) for each in frames * 3))
+    for label, folder in (("shot once", trial.work / "dirty/usual"), ("shot thrice", bursts)):
+        yield from _rates(trial.verdicts(trial.serve(trial.train(folder))), label)
+
+
+def products(trial: Trial) -> Rows:
+    """50 good images alone, and with 50 of the second set."""
+    assert trial.second
+    alone = trial.write("both/first", _frames(trial.draw(trial.good().paths, 50)))
+    trial.write("both/second", _frames(trial.draw(find_images(trial.second / "train" / "good"), 50)))
+    for label, folder in (("alone", alone), ("with a second", alone.parent)):
+        yield from _rates(trial.verdicts(trial.serve(trial.train(folder))), label)
+
+
+def updated(trial: Trial) -> Rows:
+    """Ten good test frames go into an update, and out of the test."""
+    chosen = trial.draw_tests(10, defective=False)
+    after = trial.serve(update(trial.model, trial.write("new", _frames(chosen))))
+    yield from _rates(trial.verdicts(trial.detector, chosen), "before")
+    yield from _rates(trial.verdicts(after, chosen), "after")
+
+
+def creep(trial: Trial) -> Rows:
+    """A third of the good images and five known defects, then twenty updates from a folder that grows."""
+    chosen, good = trial.draw_tests(5, defective=True), trial.draw(trial.good().paths, 210)
+    folder, first = trial.work / "growing", max(2, len(good) // 3)
+    trial.write("growing/0", _frames(good[:first]))
+    model = trial.train(folder, defects=trial.write("bad", _frames(chosen)))
+    yield from _after(trial, model, chosen, "at first")
+    for number in range(20):
+        trial.write(f"growing/{number + 1}", _frames(good[first + number :: 20]))
+        model = update(model, folder)
+    yield from _after(trial, model, chosen, "after 20")
+
+
+def _after(trial: Trial, model: Model, known: Sequence[Path], label: str) -> Rows:
+    yield from _rates(trial.verdicts(trial.serve(model), known), label)
+    yield f"{label} known defects caught", fmean(score > model.threshold for score in model.defects.values())
+
+
+def defects(trial: Trial) -> Rows:
+    """Five defective images go to `--defects`, and out of the test."""
+    chosen = trial.draw_tests(5, defective=True)
+    after = trial.serve(trial.train(trial.good(), defects=trial.write("known", _frames(chosen))))
+    yield from _rates(trial.verdicts(trial.detector, chosen), "without")
+    yield from _rates(trial.verdicts(after, chosen), "with")
+
+
+def drift(trial: Trial) -> Rows:
+    """A station's drift alarm on 1,000 draws of the good test frames, then on 30 that are out of focus."""
+    frames, chance = _frames(trial.draw_tests(60, defective=False)), random.Random(trial.recipe.seed)
+    sharp = [trial.detector(each, with_map=False) for each in frames]
+    blurred = [trial.detector(alter.out_of_focus(each), with_map=False) for each in frames[:30]]
+    watch = Drift(trial.detector.card)
+    steady = [watch.update(each) for each in chance.choices(sharp, k=1000)]
+    after = [watch.update(each) for each in chance.choices(blurred, k=30)]
+    yield "alarm in the first 30", any(steady[:30])
+    yield "alarm in 1,000", any(steady)
+    yield "rejected out of focus", fmean(each.anomalous for each in blurred)
+    yield "alarm in 30 out of focus", any(after)
+
+
+def precisions(trial: Trial) -> Rows:
+    """Each lower precision beside FP32. The reference check refuses an engine at 1 of its limit."""
+    exact = trial.verdicts(trial.detector)
+    yield from _rates(exact, "FP32")
+    for label, graph, backend in lowered(trial.model, Path(trial.good().folder), trial.work):
+        with Detector(graph, backend, cache_dir=trial.work) as detector:
+            engine, file = detector.engine, open_model(graph)
+            yield (
+                f"{label} share of the check's limit",
+                check_references(engine, file) / tolerance_of(engine, file),
+            )
+            result = trial.verdicts(detector)
+        same = np.equal(
+            *(
+                np.concatenate([each.good_scores, each.defective_scores]) > each.threshold
+                for each in (exact, result)
+            )
+        )
+        yield from _rates(result, label)
+        yield f"{label} same verdicts", float(same.mean())
+
+
+STUDIES: dict[str, Callable[[Trial], Rows]] = {
+    study.__name__: study
+    for study in (
+        headline,
+        few,
+        dirty,
+        altered,
+        repeats,
+        products,
+        updated,
+        creep,
+        defects,
+        drift,
+        precisions,
+    )
+}

@@ -1,0 +1,1 @@
+"""The speed figures of docs/performance.md, and how training grows. Builds on `peers` and `hosts`."""

@@ -1,0 +1,4 @@
+from normocc.benchmarks._research.peers.command import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,4 +1,0 @@
-from normocc.benchmarks.lead._command import main
-
-if __name__ == "__main__":
-    raise SystemExit(main())

@@ -1,1 +1,0 @@
-"""What a station adds to a verdict's time, and its memory over a long run."""

@@ -1,1 +1,0 @@
-"""python -m normocc.benchmarks.yardstick: any preset on a folder of sets, beside anomalib's models."""

@@ -1,0 +1,63 @@
+"""The graph's first stage: from a uint8 frame to the encoder's windows."""
+
+import numpy as np
+from onnx import TensorProto
+
+from normocc.export._building.builder import Builder
+from normocc.runtime._imaging.resize import WEIGHT_ONE, Size, steps, taps
+from normocc.train._model.constants import BLANK
+from normocc.train._model.layout import Layout
+from normocc.train._model.network import Network
+
+
+def add_windows(graph: Builder, image: str, network: Network, frame: Size) -> str:
+    """uint8 [N,H,W,3] of size `frame` to float32 [N * windows, h, w, 3], from 0 to 255."""
+    return cut_windows(graph, add_pixels(graph, image, network, frame), network.layout)
+
+
+def add_pixels(graph: Builder, image: str, network: Network, frame: Size) -> str:
+    """The same up to the whole frame at the input size, float32 [N,H,W,3]."""
+    # TensorRT takes uint8 at the graph's edge only, so the cast comes before anything else.
+    pixels = graph.op("Cast", image, to=TensorProto.FLOAT)
+    if frame != network.layout.size:
+        pixels = _resize(graph, pixels, frame, network.layout.size)
+    if network.roi is not None:
+        inside = network.roi[:, :, None].float()
+        pixels = graph.op("Add", graph.op("Mul", pixels, inside), (1 - inside) * BLANK)
+    return pixels
+
+
+def _resize(graph: Builder, pixels: str, size: Size, target: Size) -> str:
+    """The runtime's resize, step for step. Every sum is exact in float32, so the bytes are the same."""
+    planes = graph.op("Transpose", pixels, perm=[0, 3, 1, 2])
+    for step in steps(size, target):
+        if is_halving(size, step):
+            box = [size[1] // step[1], size[0] // step[0]]
+            planes = graph.op("AveragePool", planes, kernel_shape=box, strides=box)
+        else:
+            for axis, before, after in ((2, size[1], step[1]), (3, size[0], step[0])):
+                if before != after:
+                    left, right, weight = taps(before, after)
+                    share = (weight / WEIGHT_ONE).reshape([-1, 1] if axis == 2 else [-1])
+                    first = graph.op("Mul", graph.op("Gather", planes, left, axis=axis), 1 - share)
+                    second = graph.op("Mul", graph.op("Gather", planes, right, axis=axis), share)
+                    planes = graph.op("Add", first, second)
+        planes, size = graph.op("Floor", graph.op("Add", planes, 0.5)), step
+    return graph.op("Transpose", planes, perm=[0, 2, 3, 1])
+
+
+def is_halving(size: Size, step: Size) -> bool:
+    return all(before in (after, 2 * after) for before, after in zip(size, step, strict=True))
+
+
+def cut_windows(graph: Builder, pixels: str, layout: Layout) -> str:
+    width, height = layout.window
+    if layout.window == layout.size:
+        return pixels
+    if layout.windows == 1:
+        left, top, right, bottom = layout.box
+        return graph.op("Slice", pixels, [top, left], [bottom, right], [1, 2])
+    pixels = graph.op("Gather", pixels, np.add.outer(layout.tops, np.arange(height)).ravel(), axis=1)
+    pixels = graph.op("Gather", pixels, np.add.outer(layout.lefts, np.arange(width)).ravel(), axis=2)
+    pixels = graph.op("Reshape", pixels, [-1, height, len(layout.lefts), width * 3])
+    return graph.op("Reshape", graph.op("Transpose", pixels, perm=[0, 2, 1, 3]), [-1, height, width, 3])

@@ -1,0 +1,153 @@
+"""A ViT written out with every constant folded into its matrix products.
+
+Normalisation goes into the patch embedding; each layer norm's scale and shift into the product after
+it; layer scales and the attention scale into the product before. That leaves plain layer norms,
+which are also the features, so those cost nothing more.
+"""
+
+import math
+from functools import partial, reduce
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from normocc.export._building.builder import Builder
+from normocc.runtime.errors import NormoccError
+from normocc.train._model.encoders import TransformerEncoder
+
+
+class _Context(Protocol):
+    """Supplies the keys and values of tokens that are not in the blocks."""
+
+    length: int
+
+    def widen(self, exact: str, block: int, part: int) -> str:
+        """The keys (`part` 0) or values (1) of the tokens that are, [N,count,D], to all, [N,length,D]."""
+
+
+def add_transformer(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, int]:
+    """Windows float32 [N,h,w,3] to the sum of the normed patch tokens [N,P,D], and how many were summed."""
+    net = encoder.net
+    count = net.patch_embed.num_patches + net.num_prefix_tokens
+    tokens, normed = add_early(graph, windows, encoder)
+    blocks = net.blocks[encoder.first_block :]
+    total = add_sum(graph, add_blocks(graph, tokens, normed, blocks, count)[1])
+    with graph.stage("features"):
+        return graph.op("Slice", total, [net.num_prefix_tokens], [count], [1]), len(blocks)
+
+
+def add_early(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, str]:
+    """The tokens [N,T,D] that enter the first block of the feature, and the same normed."""
+    net = encoder.net
+    block = net.blocks[0]
+    plain = all(isinstance(each, nn.Identity) for each in (net.norm_pre, block.attn.q_norm, block.mlp.norm))
+    if not (plain and hasattr(block.mlp, "act") and "GELU" in type(block.mlp.act).__name__):
+        raise NormoccError("This transformer's blocks cannot be exported. Train with DINOv2 or a CNN.")
+    with graph.stage("stem"):
+        tokens = _embed(graph, windows, encoder)
+    (into, back), width = encoder.band_indices(), net.embed_dim
+    count = into.shape[1]
+    with graph.stage("encoder"):
+        if encoder.bands > 1:
+            tokens = graph.op("Reshape", graph.op("Gather", tokens, into, axis=1), [-1, count, width])
+        normed = add_norm(graph, tokens, block)
+        tokens, outputs = add_blocks(graph, tokens, normed, net.blocks[: encoder.first_block], count)
+        if encoder.bands == 1:
+            return tokens, [normed, *outputs][-1]
+        banded = graph.op("Reshape", tokens, [-1, encoder.bands, count, width])
+        first = graph.op("Slice", banded, [0], [net.num_prefix_tokens], [2])
+        patches = graph.op("Gather", graph.op("Reshape", tokens, [-1, into.numel(), width]), back, axis=1)
+        tokens = graph.op("Concat", graph.op("ReduceMean", first, axes=[1], keepdims=0), patches, axis=1)
+        return tokens, add_norm(graph, tokens, block)
+
+
+def add_blocks(
+    graph: Builder, tokens: str, normed: str, blocks: Any, count: int, context: _Context | None = None
+) -> tuple[str, list[str]]:
+    """The last tokens [N,count,D], and the normed ones after each block."""
+    outputs = []
+    with graph.stage("encoder"):
+        for index, block in enumerate(blocks):
+            tokens = graph.op("Add", tokens, _attention(graph, normed, block, count, context, index))
+            tokens = graph.op("Add", tokens, _perceptron(graph, add_norm(graph, tokens, block), block))
+            normed = add_norm(graph, tokens, block)
+            outputs.append(normed)
+    return tokens, outputs
+
+
+def add_sum(graph: Builder, tensors: list[str]) -> str:
+    with graph.stage("features"):
+        return reduce(partial(graph.op, "Add"), tensors)
+
+
+def add_norm(graph: Builder, tokens: str, block: Any) -> str:
+    ones = torch.ones_like(block.norm1.weight)
+    return graph.op("LayerNormalization", tokens, ones, 0 * ones, axis=-1, epsilon=block.norm1.eps)
+
+
+def _embed(graph: Builder, windows: str, encoder: TransformerEncoder) -> str:
+    net, side = encoder.net, encoder.stride
+    rows, columns = net.patch_embed.grid_size
+    # Centred pixels stay exact in 16 bits, and keep the rounding of the weights from adding up.
+    patches = graph.op("Reshape", graph.op("Sub", windows, 128.0), [-1, side, columns, side * 3])
+    patches = graph.op(
+        "Reshape", graph.op("Transpose", patches, perm=[0, 2, 1, 3]), [-1, rows * columns, side * side * 3]
+    )
+    weight = (net.patch_embed.proj.weight / encoder.std).permute(2, 3, 1, 0).flatten(0, 2)
+    # What mid grey gives: the bias, the positions and the class token, in one constant.
+    grey = ((128 - encoder.mean) / encoder.std).expand(1, 3, rows * side, columns * side)
+    offsets = net._pos_embed(net.patch_embed(grey))
+    # A row of zeros stands for the class token, which spares the graph any arithmetic on the batch size.
+    patches = graph.op("Pad", patches, [0, net.num_prefix_tokens, 0, 0, 0, 0])
+    return graph.op("Add", graph.op("MatMul", patches, weight), offsets)
+
+
+def _linear(
+    graph: Builder,
+    tokens: str,
+    layer: Any,
+    norm: Any = None,
+    gain: Tensor | float = 1.0,
+    part: slice = slice(None),
+) -> str:
+    """`gain * layer(norm's scale and shift of tokens)[part]` as one product and one sum."""
+    weight = layer.weight[part].T
+    bias = torch.zeros(weight.shape[1]) if layer.bias is None else layer.bias[part]
+    if norm is not None:
+        weight, bias = weight * norm.weight[:, None], bias + norm.bias @ weight
+    return graph.op("Add", graph.op("MatMul", tokens, weight * gain), bias * gain)
+
+
+def _attention(
+    graph: Builder, normed: str, block: Any, count: int, context: _Context | None, number: int
+) -> str:
+    """Three products, then MatMul, Softmax, MatMul: the pattern that TensorRT and OpenVINO fuse."""
+    heads, depth = block.attn.num_heads, block.attn.head_dim
+    width = heads * depth
+
+    def by_head(index: int, order: list[int], gain: float = 1.0) -> str:
+        part = _linear(
+            graph, normed, block.attn.qkv, block.norm1, gain, slice(index * width, (index + 1) * width)
+        )
+        length = count
+        if context and index:
+            part, length = context.widen(part, number, index - 1), context.length
+        return graph.op("Transpose", graph.op("Reshape", part, [-1, length, heads, depth]), perm=order)
+
+    query, key, value = (
+        by_head(0, [0, 2, 1, 3], block.attn.scale),
+        by_head(1, [0, 2, 3, 1]),
+        by_head(2, [0, 2, 1, 3]),
+    )
+    mixed = graph.op("MatMul", graph.op("Softmax", graph.op("MatMul", query, key), axis=-1), value)
+    mixed = graph.op("Reshape", graph.op("Transpose", mixed, perm=[0, 2, 1, 3]), [-1, count, width])
+    return _linear(graph, mixed, block.attn.proj, gain=getattr(block.ls1, "gamma", 1.0))
+
+
+def _perceptron(graph: Builder, normed: str, block: Any) -> str:
+    hidden = _linear(graph, normed, block.mlp.fc1, block.norm2)
+    # GELU in the very form that the runtimes recognise and fuse, so the half is not folded.
+    gate = graph.op("Add", graph.op("Erf", graph.op("Div", hidden, math.sqrt(2))), 1.0)
+    hidden = graph.op("Mul", graph.op("Mul", hidden, gate), 0.5)
+    return _linear(graph, hidden, block.mlp.fc2, gain=getattr(block.ls2, "gamma", 1.0))

@@ -1,1 +1,0 @@
-"""Lowering a finished FP32 graph to FP16 or INT8. May import `building/`."""

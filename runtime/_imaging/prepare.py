@@ -1,0 +1,74 @@
+"""From whatever a caller passes as a frame to the pixels that a model takes."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from normocc.runtime._imaging.camera import find_format, is_mosaic
+from normocc.runtime._imaging.decode import opened
+from normocc.runtime._imaging.frames import check_frame, check_pixels, memory_for, to_input
+from normocc.runtime._imaging.images import counts_of, read_image
+from normocc.runtime._imaging.levels import Depth
+from normocc.runtime._imaging.resize import Size
+from normocc.runtime.errors import ImageError
+from normocc.runtime.files import PathLike
+
+Frame = NDArray[Any] | PathLike | Image.Image
+
+
+class Prepared(NamedTuple):
+    """A frame made ready for the graph."""
+
+    pixels: NDArray[np.uint8]
+    """uint8 [h,w,3], RGB, at the graph's input size."""
+    frame_size: Size
+    name: str
+
+
+def prepare_frame(frame: Frame, size: Size, pixel_format: str = "rgb", bit_depth: Depth = None) -> Prepared:
+    """Decode or check a file, an array or a PIL image, and resize it to `size`."""
+    name = str(frame) if isinstance(frame, str | os.PathLike) else "frame"
+    with memory_for(name):
+        if isinstance(frame, str | os.PathLike):
+            # A file says its own channel order, but not that it holds a mosaic.
+            pixels, pixel_format = _from_file(frame, pixel_format, bit_depth), "rgb"
+        else:
+            if isinstance(frame, Image.Image):
+                frame = _from_pillow(frame)
+                pixel_format = "rgb" if frame.ndim == 3 else pixel_format
+            pixels = check_frame(frame, pixel_format, bit_depth)
+        return Prepared(to_input(pixels, size, pixel_format), (pixels.shape[1], pixels.shape[0]), name)
+
+
+def _from_file(path: PathLike, pixel_format: str, bit_depth: Depth) -> NDArray[np.uint8]:
+    if not is_mosaic(find_format(pixel_format)):
+        return read_image(path, bit_depth)
+    with opened(path) as image:
+        counts = counts_of(image)[0]
+    try:
+        return check_frame(counts, pixel_format, bit_depth)
+    except ImageError as error:
+        raise ImageError(f"{path}: {str(error).removeprefix('frame: ')}") from error
+
+
+def _from_pillow(image: Image.Image) -> NDArray[Any]:
+    """Upright, as uint8 [H,W] or RGB, or uint16 [H,W]; or else as an array that `check_frame` refuses."""
+    check_pixels(image.size, "frame")
+    try:
+        upright: Any = ImageOps.exif_transpose(image)
+        if not upright.mode.startswith(("I", "F")):
+            upright.info.pop("transparency", None)
+            return np.asarray(upright.convert("L" if upright.mode in ("1", "L", "LA") else "RGB"))
+        pixels = np.asarray(upright)
+    except MemoryError:
+        raise
+    except Exception as error:  # Decoders raise many types on damaged data.
+        raise ImageError(
+            f"frame: the PIL image cannot be read ({error}). Pass one that is open and whole."
+        ) from error
+    # Pillow opens 16-bit files of some formats as 32-bit.
+    is_deep = upright.mode == "I" and image.format in ("PNG", "PPM")
+    return pixels.astype(np.uint16) if is_deep else pixels

@@ -1,0 +1,45 @@
+"""Generated parts, and quicker forms of the presets on their real encoders."""
+
+import dataclasses
+
+import numpy as np
+from PIL import Image
+
+from normocc.benchmarks.demo.parts import draw_part
+from normocc.export import export
+from normocc.runtime import Detector
+from normocc.train import PRESETS, make_recipe
+
+SIZE = (288, 224)
+# Fewer patches and modes than the presets have, to keep the suite quick.
+DEFAULT = dataclasses.replace(
+    PRESETS["default"], patches=130, finer_patches=0, mean_modes=256, rare_modes=768
+)
+FAST = dataclasses.replace(PRESETS["fast"], finer_patches=0, mean_modes=128, rare_modes=384)
+CNN = make_recipe("fast", encoder="resnet18.a1_in1k", finer_patches=0, mean_modes=128, rare_modes=384)
+
+
+def serve(model, folder, precision="fp32", **options):
+    export(model, folder / f"{precision}.onnx", precision, **options)
+    return Detector(folder / f"{precision}.onnx", "cpu")
+
+
+def new_part(seed):
+    return draw_part(np.random.default_rng(1000 + seed), SIZE)[0]
+
+
+def save_all(folder, frames):
+    folder.mkdir()
+    for index, frame in enumerate(frames):
+        Image.fromarray(frame).save(folder / f"{index}.png", compress_level=1)
+    return folder
+
+
+def part(seed, size=(120, 96)):
+    return draw_part(np.random.default_rng(seed), size)[0]
+
+
+def on_a_table(seed):
+    frame = np.random.default_rng(seed).normal(45, 1.5, (240, 320, 3)).astype(np.uint8)
+    frame[100:196, 150:270] = part(seed)
+    return frame

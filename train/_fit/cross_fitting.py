@@ -1,0 +1,158 @@
+"""K-fold cross-fitting: each image of a round is scored by a fit of every check that did not see it."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
+from torch import Tensor
+
+from normocc.runtime._cli.console import progress
+from normocc.train._fit.guards import GUARDS, fit_memory_bank, place_spreads
+from normocc.train._fit.prototypes import fit_modes, with_radii
+from normocc.train._fit.rounds import Round
+from normocc.train._model.early_exit import EarlyExit
+from normocc.train._model.features import FeatureExtractor
+from normocc.train._model.guards import MemoryBank
+from normocc.train._model.head import Head, Modes, image_scores
+from normocc.train._model.limits import Limits, log_mean_distance
+from normocc.train._model.scorer import Queries
+
+_FOLDS = 4  # Each costs one more fit.
+_FEW = 32  # With up to so many distinct shots, a quarter that is left out would be missed,
+_FOLDS_IF_FEW = 10  # so they get more folds.
+_SAMPLED = 64  # Patches of an image that give its median distance closely enough.
+
+
+class HeldOut(NamedTuple):
+    """Of n images, each by a fit that did not see it."""
+
+    logs: Tensor
+    """float32 [n,C]: the log of each check's raw score. The patch check comes first."""
+    embeddings: Tensor
+    """float32 [n,D]."""
+    log_means: Tensor
+    """float32 [n]: its `log_mean_distance`."""
+    moved: Tensor
+    """bool [n]: it was scored shifted, turned and in another light."""
+
+    def select(self, which: Tensor | slice) -> "HeldOut":
+        return HeldOut(*(each[which] for each in self))
+
+    def joined(self, other: "HeldOut") -> "HeldOut":
+        return HeldOut(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
+
+    def over(self, limits: Limits) -> Tensor:
+        """[n,C]: the log of each raw score over its limit."""
+        return self.logs - limits.for_frames(self.embeddings, self.log_means)
+
+
+@dataclass(frozen=True)
+class FitState:
+    """What the rounds so far have taught."""
+
+    extractor: FeatureExtractor
+    modes: Modes | None = None
+    guards: dict[str, MemoryBank] = field(default_factory=dict)
+    early_exit: EarlyExit | None = None
+    keeps_projector: bool = False
+    """Scores from different rounds must share one scale."""
+
+    def with_more(
+        self, batch: Round, queries: Queries, for_patches: Tensor, for_guards: Tensor
+    ) -> "FitState":
+        """Having learnt every view of the chosen images, each bool [n]."""
+        patches = batch.features.patches[for_patches[batch.owners]].flatten(0, 1)
+        guards = {
+            name: fit_memory_bank(
+                GUARDS[name], queries.guarded[name][for_guards[batch.owners]], self.guards.get(name)
+            )
+            for name in self.extractor.guards
+        }
+        modes = fit_modes(patches, self.extractor.network.recipe, self.modes, self.keeps_projector)
+        return replace(self, modes=modes, guards=guards, keeps_projector=True)
+
+    def head(self, center: Tensor | None = None) -> Head:
+        """The centre [D] cancels out of every distance, so only a head that is kept needs one."""
+        assert self.modes is not None
+        head = self.modes.head(torch.zeros(len(self.modes.weight)) if center is None else center)
+        return with_radii(head) if self.extractor.guarded else head
+
+
+def assign_folds(groups: Tensor, embeddings: Tensor | None) -> Tensor:
+    """A fold for each image, int64 [n], from its group [n]. Repeats of one shot share a group, and so a fold.
+
+    With `embeddings` [n,D] the folds are stratified: distinct parts that look alike are kept apart, so that
+    two of a rare variant can vouch for each other, and no product is left out whole.
+    """
+    groups = groups.unique(return_inverse=True)[1]
+    count = int(groups.max()) + 1
+    if embeddings is not None and count > 1:
+        sums = torch.zeros(count, embeddings.shape[1]).index_add_(0, groups, embeddings - embeddings.mean(0))
+        means = sums / groups.bincount()[:, None]
+        gaps = squareform(torch.cdist(means, means).numpy(), checks=False)
+        groups = torch.from_numpy(leaves_list(linkage(gaps, "average"))).argsort()[groups]
+    return groups % (_FOLDS_IF_FEW if count <= _FEW else _FOLDS)
+
+
+class CrossFit:
+    """A fit to all but each fold of a round. Only `trusted` images, bool [n], are in any."""
+
+    def __init__(
+        self, batch: Round, queries: Queries, earlier: FitState, trusted: Tensor | bool = True
+    ) -> None:
+        views, layout = batch.judged, queries.guarded.get("layout")
+        self._extractor = earlier.extractor
+        self._folds = assign_folds(batch.groups, None if layout is None else layout[views].flatten(1))
+        self._fits: list[tuple[Head, dict[str, MemoryBank]]] = []
+        for fold in progress(self._folds.unique(), "Cross-fitting", unit="fold"):
+            others = (self._folds != fold) & trusted
+            if earlier.modes is None and not others.any():
+                others = self._folds != fold
+            fit = earlier.with_more(batch, queries, others, others) if others.any() else earlier
+            self._fits.append((fit.head(), fit.guards))
+
+        deep, guarded = self._distances(torch.arange(len(views)), queries, views)
+        self.new_spreads: dict[str, Tensor] = {}
+        """For each guard's places, in a first round. The banks of a later one have theirs."""
+        if not earlier.guards:
+            is_trusted = torch.ones(len(views), dtype=torch.bool) & trusted
+            self.new_spreads = {name: place_spreads(each[is_trusted]) for name, each in guarded.items()}
+        logs, log_means = self._scores(deep, queries.weights[views], guarded)
+        self.scores = HeldOut(logs, batch.features.embedding[views], log_means, batch.moved[views])
+        """Of the view by which each image is judged."""
+
+    def score(self, images: Tensor, queries: Queries) -> tuple[Tensor, Tensor]:
+        """The `logs` and `log_means` of one other view each of the `images`, int64 [k]."""
+        deep, guarded = self._distances(images, queries, torch.arange(len(images)))
+        return self._scores(deep, queries.weights, guarded)
+
+    def log_medians(self, batch: Round) -> Tensor:
+        """float32 [n]: the log of each image's median patch distance, on a sample of its patches."""
+        patches, medians = batch.features.patches, torch.empty(len(batch.paths))
+        sample = patches[:, :: max(1, patches.shape[1] // _SAMPLED) | 1]
+        for fold, (head, _) in enumerate(self._fits):
+            held = self._folds == fold
+            medians[held] = head.distances(sample[batch.judged[held]]).median(1).values
+        return medians.log()
+
+    def _distances(self, images: Tensor, queries: Queries, views: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        deep = torch.empty(len(images), queries.weights.shape[1])
+        guarded = {
+            name: torch.empty(len(images), *queries.guarded[name].shape[1:3])
+            for name in self._extractor.guards
+        }
+        for fold in self._folds[images].unique():
+            held, (head, guards) = self._folds[images] == fold, self._fits[fold]
+            deep[held] = head.distances(queries.patches[views[held]])
+            for name, bank in guards.items():
+                guarded[name][held] = bank.distances(queries.guarded[name][views[held]])
+        return deep, guarded
+
+    def _scores(self, deep: Tensor, weights: Tensor, guarded: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        extractor, weighted = self._extractor, deep * weights
+        guarded = guarded | {name: guarded[name] / each[:, None] for name, each in self.new_spreads.items()}
+        patches = image_scores(weighted, extractor.network.recipe, len(extractor.inspected_cells))
+        raw = torch.stack([patches, *(each.flatten(1).amax(1) for each in guarded.values())], 1)
+        return raw.clamp(min=1e-6).log(), log_mean_distance(weighted, weights)

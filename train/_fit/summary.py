@@ -1,0 +1,91 @@
+"""What training tells the user at its end."""
+
+import shlex
+from itertools import islice
+from pathlib import Path
+
+from normocc.train._fit.threshold import pick_threshold, scores_needed, supported_rate
+from normocc.train.checkpoint import Model
+
+_MOST_FOLDERS = 100  # A folder for each part would otherwise bury the rest of the summary.
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def rate_warning(model: Model) -> str | None:
+    """A warning if the held-out scores are too few to vouch for the model's false-alarm rate."""
+    rate, count = model.network.recipe.false_alarm_rate, len(model.held_out)
+    if count >= scores_needed(rate):
+        return None
+    return (
+        f"Too few images to support a false-alarm rate of {percent(rate)}: that takes {scores_needed(rate)} "
+        f"held-out scores, and there are {count}. The threshold is an estimate; more images will firm it up."
+    )
+
+
+def _where(model: Model) -> str:
+    layout = model.network.layout
+    across, down = (frame / side for frame, side in zip(model.frame_size, layout.size, strict=True))
+    left, top, right, bottom = (
+        round(edge * scale) for edge, scale in zip(layout.box, (across, down) * 2, strict=True)
+    )
+    patch = model.network.encoder.stride * (across * down) ** 0.5
+    detail = f"in {model.network.inspected.numel()} patches of about {patch:.0f} pixels"
+    if layout.box == (0, 0, *layout.size):
+        return f"It inspects the whole frame, {detail}."
+    box = f"{right - left}x{bottom - top} pixels at ({left}, {top})"
+    return f"It inspects {box}, {detail}, and watches the rest coarsely."
+
+
+def _usual_threshold(model: Model) -> float:
+    return pick_threshold(model.held_out, model.network.recipe.false_alarm_rate)
+
+
+def _is_lowered(model: Model) -> bool:
+    return any(model.threshold < score <= _usual_threshold(model) for score in model.defects.values())
+
+
+def _known_defects(model: Model) -> list[str]:
+    def cost(threshold: float) -> str:
+        rejected, count = int((model.held_out > threshold * (1 + 1e-6)).sum()), len(model.held_out)
+        return f"{rejected} of {count} held-out good parts ({percent(rejected / count)})"
+
+    caught = sum(score > model.threshold for score in model.defects.values())
+    lines = [f"Known defects: {caught} of {len(model.defects)} caught, at a cost of {cost(model.threshold)}."]
+    for path, score in sorted(model.defects.items(), key=lambda item: -item[1]):
+        verdict = "caught" if score > model.threshold else f"MISSED; catching it would reject {cost(score)}"
+        lines.append(f"  {score:.4f}  {path}: {verdict}")
+    return lines
+
+
+def summarise(model: Model, output: Path) -> str:
+    recipe, count = model.network.recipe, len(model.held_out)
+    reason = f"for a false-alarm rate of {percent(recipe.false_alarm_rate)}"
+    if _is_lowered(model):
+        reason = f"lowered to catch known defects; it was {_usual_threshold(model):.4f}, {reason}"
+    lines = [
+        f"Wrote {output}: {recipe.preset} preset, fitted to {model.images} images.",
+        f"Threshold: {model.threshold:.4f}, {reason}.",
+        f"Its {count} held-out scores support a rate down to {percent(supported_rate(count))}.",
+    ]
+    if recipe.guarded:
+        lines.insert(1, _where(model))
+    if recipe.levels:
+        lines.insert(1, "It reads 16-bit counts from {} as black to {} as white.".format(*recipe.levels))
+    if model.folders:
+        lines.append("Subfolders:")
+        lines += [f"  {name}: {words}" for name, words in islice(model.folders.items(), _MOST_FOLDERS)]
+        lines += [f"  and {len(model.folders) - _MOST_FOLDERS} more"] * (len(model.folders) > _MOST_FOLDERS)
+    if model.defects:
+        lines += _known_defects(model)
+    if model.suspects:
+        lines.append(f"Suspects, which look defective and were kept out ({len(model.suspects)}):")
+        lines += [
+            f"  {score:.4f}  {path}"
+            for path, score in sorted(model.suspects.items(), key=lambda item: -item[1])
+        ]
+        lines.append("Look at them. Any that are good can be added with --update and --keep-suspects.")
+    paths = shlex.quote(str(output)), shlex.quote(str(output.with_suffix(".onnx")))
+    return "\n".join([*lines, "Next: normocc-export {} -o {}".format(*paths)])

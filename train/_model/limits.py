@@ -1,0 +1,57 @@
+"""How high each check may go on a good part. Each product has its own limits."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from normocc.train._model.constants import SHARPNESS
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For C checks, the patches first. A limit is the log of the raw score that counts as 1."""
+
+    centres: Tensor
+    """float32 [products, D]: each one's mean embedding."""
+    extents: Tensor
+    """float32 [products]: how far from its centre nine in ten of its images lie."""
+    unmoved: Tensor
+    """float32 [products, C]: the limits for a frame that has not moved."""
+    allowances: Tensor
+    """float32 [products, C]: what is added to them for a frame that has."""
+    ramps: Tensor
+    """float32 [products, 2]: a slope and an offset that take a frame's `log_mean_distance` to 0 if it has not
+    moved, and to 1 if it has."""
+
+    @property
+    def sharpness(self) -> float:
+        """A frame halfway between the two closest products is judged by both; any other, by one."""
+        gaps = torch.pdist(self.centres)
+        return SHARPNESS / max(float(gaps.min()) ** 2, 1e-6) if len(gaps) else 0.0
+
+    def for_frames(self, embeddings: Tensor, log_means: Tensor) -> Tensor:
+        """The limits [N,C] of frames with these embeddings [N,D] and this `log_mean_distance` [N]."""
+        shares = torch.ones(len(embeddings), 1)
+        if len(self.centres) > 1:
+            shares = (-self.sharpness * exact_distances(embeddings, self.centres).square()).softmax(1)
+        return shares @ self.unmoved + how_moved(log_means, shares @ self.ramps) * (shares @ self.allowances)
+
+
+RAW_SCORES = Limits(*(torch.zeros(shape) for shape in ((1, 0), (1,), (1, 1), (1, 1), (1, 2))))
+"""The limits of a model without guards, which leave its patch score as it is."""
+
+
+def log_mean_distance(weighted: Tensor, weights: Tensor) -> Tensor:
+    """[N], from weighted patch distances and weights [N,m]. Movement raises it more than a defect."""
+    return ((weighted.sum(1) + 1e-6) / (weights.sum(1) + 1e-6)).log()
+
+
+def how_moved(log_means: Tensor, ramps: Tensor) -> Tensor:
+    """[N] and [N,2] to [N,1], from 0 to 1."""
+    return (log_means[:, None] * ramps[:, :1] + ramps[:, 1:]).clamp(0, 1)
+
+
+def exact_distances(rows: Tensor, others: Tensor) -> Tensor:
+    """[N,D] and [M,D] to [N,M], without the cancellation of an expanded square."""
+    return torch.cdist(rows, others, compute_mode="donot_use_mm_for_euclid_dist")
