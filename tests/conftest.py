@@ -83,6 +83,22 @@ def calibration(small_parts, tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def belt(tmp_path_factory):
+    """A graph of orange parts on a saturated blue belt, and new good frames.
+
+    Its two colours lie far apart, and each varies little, so an expanded square cancels in the colour guard.
+    """
+    from normocc.export import export
+    from tests.tiny_models import train_tiny
+    from tests.train.parts import on_a_belt, save_all
+
+    folder = tmp_path_factory.mktemp("belt")
+    good = save_all(folder / "good", map(on_a_belt, range(24)))
+    export(train_tiny("default", good, folder), folder / "part.onnx")
+    return folder / "part.onnx", [on_a_belt(seed) for seed in range(100, 130)]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """Some tests log file names that are not UTF-8, which a parallel run cannot pass between processes."""

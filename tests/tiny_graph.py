@@ -25,7 +25,7 @@ def write_tiny_graph(path, size=(48, 32), **card_fields):
         helper.make_node("Transpose", ["float"], ["planes"], perm=[0, 3, 1, 2]),
         helper.make_node("Sub", ["planes", "grey"], ["centred"]),
         helper.make_node("Abs", ["centred"], ["far"]),
-        helper.make_node("Conv", ["far", "weights"], ["distance"]),
+        helper.make_node("Conv", ["far", "weights"], ["distance"], "encoder/Conv"),
         helper.make_node("AveragePool", ["distance"], ["anomaly_map"], kernel_shape=[3, 3], pads=[1] * 4),
         helper.make_node("ReduceMax", ["anomaly_map"], ["score"], axes=[2, 3], keepdims=0),
     ]

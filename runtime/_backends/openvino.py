@@ -1,4 +1,4 @@
-"""OpenVINO on the CPU, in FP32 or in BF16."""
+"""OpenVINO on the CPU, in FP32 or with the encoder in BF16."""
 
 import contextlib
 import ctypes
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from normocc.runtime._backends.base import Backend, Options, Outputs
 from normocc.runtime._backends.cache import CacheEntry
+from normocc.runtime._onnx.bf16 import with_bf16_encoder
 from normocc.runtime.errors import BackendError, MissingBackendError
 from normocc.runtime.model_file import ModelFile
 
@@ -74,16 +75,13 @@ class OpenVinoBackend(Backend):
         if self._arithmetic == "bf16":
             self.precision = "bf16" if self.precision == "fp32" else "int8+bf16"
         # Left alone, OpenVINO picks BF16 by itself where the CPU has it.
-        settings: dict[str, Any] = {
-            "INFERENCE_PRECISION_HINT": self._arithmetic,
-            "PERFORMANCE_HINT": "LATENCY",
-        }
+        settings: dict[str, Any] = {"INFERENCE_PRECISION_HINT": "f32", "PERFORMANCE_HINT": "LATENCY"}
         # Pinned threads would crowd several detectors onto the same cores.
         settings["ENABLE_CPU_PINNING"] = False
         if options.threads:
             settings["INFERENCE_NUM_THREADS"] = options.threads
         device = core.get_property("CPU", "FULL_DEVICE_NAME").strip()
-        key = [model.digest, ov.__version__, device, str(capabilities), str(settings)]
+        key = [model.digest, self._arithmetic, ov.__version__, device, str(capabilities), str(settings)]
         self._entry = CacheEntry(options.cache_dir, "openvino", key)
         self._compiled = None
         self._blob = self._entry.read_array()  # An imported model reads its weights from here.
@@ -93,14 +91,15 @@ class OpenVinoBackend(Backend):
         self.is_from_cache = self._compiled is not None
         try:
             if self._compiled is None:
-                graph = core.read_model(model.content)
+                is_bf16 = self._arithmetic == "bf16"
+                graph = core.read_model(with_bf16_encoder(model.content) if is_bf16 else model.content)
                 graph.reshape([1, model.card.input_size[1], model.card.input_size[0], 3])
                 self._compiled = core.compile_model(graph, "CPU", settings)
             self._request = self._compiled.create_infer_request()
             self._image, self._score, self._map = (
                 self._request.get_tensor(name).data for name in ("image", "score", "anomaly_map")
             )
-        except RuntimeError as error:
+        except (IndexError, KeyError, RuntimeError, ValueError) as error:
             raise BackendError(
                 f"{model.name}: OpenVINO cannot compile it ({error}). Export again, or use the cpu backend."
             ) from error

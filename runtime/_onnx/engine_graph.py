@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from normocc.runtime._onnx.protobuf import METADATA_FIELD, bodies, encode, fields
+from normocc.runtime._onnx.protobuf import GRAPH_FIELD, METADATA_FIELD, bodies, encode, fields
 from normocc.runtime.model_file import ModelFile
 
 THRESHOLD = "threshold"
 """The name of that constant, float32 [1,1]."""
-_GRAPH = 7  # ModelProto.graph
 _INITIALIZER = 5  # GraphProto.initializer
 _INPUT = 11  # GraphProto.input
 _NAME = 8  # TensorProto.name
@@ -29,7 +28,7 @@ class EngineGraph(NamedTuple):
 def engine_graph(model: ModelFile) -> EngineGraph:
     kept: list[bytes | memoryview] = []
     threshold = None
-    for each in fields(bodies(model.content)[_GRAPH]):
+    for each in fields(bodies(model.content)[GRAPH_FIELD]):
         tensor = bodies(each.body) if each.number == _INITIALIZER else {}
         if tensor.get(_NAME) == THRESHOLD.encode():
             threshold = np.frombuffer(tensor[_RAW_DATA], "<f4").item()
@@ -38,5 +37,7 @@ def engine_graph(model: ModelFile) -> EngineGraph:
     if threshold is not None:
         shape = encode(*[(1, encode((1, 1)))] * 2)
         kept.append(encode((_INPUT, encode((1, THRESHOLD), (2, encode((1, encode((1, 1), (2, shape)))))))))
-    others = [each.whole for each in fields(model.content) if each.number not in (_GRAPH, METADATA_FIELD)]
-    return EngineGraph(b"".join([*others, encode((_GRAPH, b"".join(kept)))]), threshold)
+    others = [
+        each.whole for each in fields(model.content) if each.number not in (GRAPH_FIELD, METADATA_FIELD)
+    ]
+    return EngineGraph(b"".join([*others, encode((GRAPH_FIELD, b"".join(kept)))]), threshold)

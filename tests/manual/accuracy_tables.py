@@ -141,7 +141,7 @@ def drift():
 
 def precisions():
     row, rows = "default, precisions", []
-    for name in "FP16", "imitated BF16", "INT8":
+    for name in "FP16", "BF16", "INT8":
         same, used = (
             by_set(row, f"{name} {key}").values() for key in ("same verdicts", "share of the check's limit")
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import cv2
 import numpy as np
 from PIL import Image
 
@@ -43,3 +44,9 @@ def on_a_table(seed):
     frame = np.random.default_rng(seed).normal(45, 1.5, (240, 320, 3)).astype(np.uint8)
     frame[100:196, 150:270] = part(seed)
     return frame
+
+
+def on_a_belt(seed):
+    generator, frame = np.random.default_rng(seed), np.full((192, 240, 3), (38, 62, 105), np.uint8)
+    cv2.circle(frame, generator.integers((100, 80), (140, 112)).tolist(), 60, (250, 120, 10), -1, cv2.LINE_AA)
+    return np.clip(frame + generator.normal(0, 3, frame.shape), 0, 255).astype(np.uint8)

@@ -26,9 +26,11 @@ bool name_cache_entry(CacheEntry *entry, const char *cache, Span model, const Li
         cache = fallback;
     }
     const OpenVino *openvino = &libraries->openvino;
+    /* Entries named "openvino-bf16" alone have their distances in BF16 too, and must never be taken. */
+    bool is_bf16 = settings->provider == NORMOCC_PROVIDER_OPENVINO_BF16;
     if (is_openvino(settings->provider))
-        snprintf(name, sizeof name, "%s-%.30s-%016" PRIx64 "-cpu%016" PRIx64 "-threads%d",
-                 provider_name(settings->provider), openvino->version, digest(model),
+        snprintf(name, sizeof name, "openvino%s-%.30s-%016" PRIx64 "-cpu%016" PRIx64 "-threads%d",
+                 is_bf16 ? "-bf16-encoder" : "", openvino->version, digest(model),
                  digest((Span){openvino->processor, strlen(openvino->processor)}), settings->threads);
     else
         snprintf(name, sizeof name, "onnxruntime-%.20s-%016" PRIx64 "-gpu%d-batch%d%s",

@@ -25,8 +25,7 @@ static bool take_varint(Span *rest, uint64_t *value) {
     return false;
 }
 
-/* Take one field off a protocol buffer. An integer is passed over, as field 0. */
-static bool take_field(Span *rest, uint64_t *number, Span *body) {
+bool take_field(Span *rest, uint64_t *number, Span *body) {
     uint64_t tag, value;
     if (!take_varint(rest, &tag) || !take_varint(rest, &value))
         return false;

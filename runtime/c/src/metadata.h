@@ -3,12 +3,16 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 /* Bytes that belong to someone else, with no terminator. */
 typedef struct {
     const char *data;
     size_t length;
 } Span;
+
+/* Take one field off a protocol buffer. An integer is passed over, as field 0. */
+bool take_field(Span *rest, uint64_t *number, Span *body);
 
 /* Whether the top level of the file and each metadata entry are whole. */
 bool is_whole_onnx(Span model);

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "bf16.h"
 #include "files.h"
 #include "platform.h"
 
@@ -11,7 +12,7 @@ static normocc_status configure(const OpenVino *openvino, const Settings *settin
     snprintf(threads, sizeof threads, "%d", settings->threads);
     const char *pairs[][2] = {
         /* Left alone, OpenVINO picks BF16 by itself where the CPU has it. */
-        {"INFERENCE_PRECISION_HINT", settings->provider == NORMOCC_PROVIDER_OPENVINO_BF16 ? "bf16" : "f32"},
+        {"INFERENCE_PRECISION_HINT", "f32"},
         {"PERFORMANCE_HINT", "LATENCY"},
         /* Pinned threads would crowd several detectors onto the same cores. */
         {"ENABLE_CPU_PINNING", "NO"},
@@ -36,6 +37,17 @@ static normocc_status compile(OpenVinoGraph *graph, Span model) {
     openvino->model_free(parsed);
     return openvino_checked(openvino, status, "OpenVINO cannot compile it",
                             "Export it again, or use the cpu provider.");
+}
+
+static normocc_status compile_for(OpenVinoGraph *graph, Span model, normocc_provider provider) {
+    if (provider != NORMOCC_PROVIDER_OPENVINO_BF16)
+        return compile(graph, model);
+    Buffer memory = {0};
+    normocc_status status = with_bf16_encoder(model, &memory, &model);
+    if (status == NORMOCC_OK)
+        status = compile(graph, model);
+    free(memory.data);
+    return status;
 }
 
 /* OpenVINO trusts what it imports, so a compiled model is named by its digest and checked against that. */
@@ -92,7 +104,8 @@ normocc_status open_openvino_graph(OpenVinoGraph *graph, const OpenVino *openvin
                                    const Card *card, const Settings *settings) {
     *graph = (OpenVinoGraph){.openvino = openvino, .size = card->input_size, .map_size = card->map_size};
     TRY(configure(openvino, settings));
-    TRY(settings->is_cached ? load_compiled(graph, settings->engine_folder) : compile(graph, model));
+    TRY(settings->is_cached ? load_compiled(graph, settings->engine_folder)
+                            : compile_for(graph, model, settings->provider));
     TRY(openvino_checked(openvino, openvino->request_create(graph->compiled, &graph->request),
                          "OpenVINO cannot run it", "Free some memory, or use the cpu provider."));
     TRY(find_buffer(graph, "image", 3 * area(graph->size), &graph->image));

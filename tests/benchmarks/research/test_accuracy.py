@@ -10,11 +10,12 @@ import pytest
 from PIL import Image
 
 from normocc.benchmarks import evaluate, read_set
-from normocc.benchmarks._research.accuracy import precisions, studies, trial
+from normocc.benchmarks._research.accuracy import studies, trial
 from normocc.benchmarks._research.accuracy.command import main
 from normocc.benchmarks._research.peers.environment import PeerEnvironment
 from normocc.export import export, exporting
 from normocc.runtime import Detector
+from normocc.runtime._backends.advice import has_bf16
 from normocc.train import PRESETS, train
 from normocc.train._model import features, weights
 from tests.tiny_models import CNN, RECIPES, VIT, write_weights
@@ -73,10 +74,9 @@ def test_lower_precisions_are_set_beside_fp32(run, monkeypatch, tmp_path):
     monkeypatch.setattr(trial, "train", functools.partial(train, weights=write_weights(VIT, tmp_path)))
     # Random weights score noise so low that export would refuse INT8.
     monkeypatch.setattr(exporting, "compare_quantised", lambda *_: 0.0)
-    monkeypatch.setattr(precisions, "has_bf16", lambda: False)
     figures = run("--seed", "1", "--study", "precisions")[0]["fast, precisions"]["sets"]["one"]["1"]
-    assert all(figures[f"{name} same verdicts"] > 0.7 for name in ("FP16", "imitated BF16", "INT8"))
-    assert 0.01 < figures["imitated BF16 share of the check's limit"] < 1
+    assert all(figures[f"{name} same verdicts"] > 0.7 for name in ("FP16", "INT8", *["BF16"] * has_bf16()))
+    assert 0.001 < figures["FP16 share of the check's limit"] < 1
 
 
 def test_a_peer_runs_once_until_a_sets_images_change(run, monkeypatch, tmp_path):

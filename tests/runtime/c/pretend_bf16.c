@@ -1,8 +1,7 @@
-/* OpenVINO on a CPU that claims BF16. It computes in FP32, and multiplies BF16 scores by $PRETEND_GAIN.
+/* OpenVINO on a CPU that claims BF16. It multiplies the scores of a lowered graph by $PRETEND_GAIN.
  * The library is linked with the real one, which supplies every other call. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
-#include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -21,16 +20,10 @@ int ov_core_get_property(void *core, const char *device, const char *key, char *
     return status;
 }
 
-int ov_core_set_property(void *core, const char *device, ...) {
-    va_list pair;
-    va_start(pair, device);
-    const char *key = va_arg(pair, const char *), *value = va_arg(pair, const char *);
-    va_end(pair);
-    if (strcmp(key, "INFERENCE_PRECISION_HINT") == 0) {
-        in_bf16 = strcmp(value, "bf16") == 0;
-        value = "f32";
-    }
-    return REAL("ov_core_set_property")(core, device, key, value);
+int ov_core_read_model_from_memory_buffer(void *core, const char *bytes, size_t length, void *weights,
+                                          void **model) {
+    in_bf16 = memmem(bytes, length, ".bf16", 5) != NULL;
+    return REAL("ov_core_read_model_from_memory_buffer")(core, bytes, length, weights, model);
 }
 
 int ov_infer_request_infer(void *request) {

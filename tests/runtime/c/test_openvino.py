@@ -44,6 +44,18 @@ def test_scores_and_maps_are_pythons_compiled_and_cached(open_c, name):
             np.testing.assert_allclose(anomaly_map, python.anomaly_map, atol=1e-5 * python.score)
 
 
+@pytest.mark.skipif(not has_bf16(), reason="this CPU has no BF16 instructions")
+@pytest.mark.parametrize(
+    "name", ["belt", "format1/fast-tiled.onnx", "format1/default-int8.onnx", "format2/default-fp16.onnx"]
+)
+def test_bf16_lowers_what_it_lowers_in_python(open_c, belt, name):
+    graph, frames = belt if name == "belt" else (FIXTURES / name, [noise(120, 96)])
+    expected = [each.score for each in Detector(graph, "openvino-bf16", threads=1).batch(frames)]
+    with open_c(graph, "openvino-bf16") as detector:
+        scores = [detector.score(as_frame(each)).score for each in frames]
+    assert scores == pytest.approx(expected, rel=1e-6)
+
+
 def test_auto_picks_what_python_picks(outcome, tiny_graph):
     assert outcome(tiny_graph, "auto")[0] == Detector(tiny_graph).backend != "cpu"
     assert outcome(tiny_graph, "openvino-bf16")[0] == ("openvino-bf16" if has_bf16() else "NO_PROVIDER")

@@ -1,4 +1,5 @@
-/* The ONNX field reader and the model card: numbers, sizes and base 64. */
+/* The ONNX field reader and the model card: numbers, sizes and base 64. And the lowering to BF16. */
+#include "bf16.h"
 #include "card.h"
 #include "target.h"
 
@@ -10,5 +11,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     else
         EXPECT(normocc_last_error()[0]);
     free_card(&card);
+    Buffer memory = {0};
+    Span lowered;
+    if (size && with_bf16_encoder((Span){(const char *)data, size}, &memory, &lowered) == NORMOCC_OK)
+        EXPECT(lowered.length <= memory.capacity);
+    free(memory.data);
     return 0;
 }
