@@ -38,8 +38,10 @@ def with_bf16_encoder(model: bytes) -> bytes:
 
 def _lowered(node: memoryview, lowered: set[bytes]) -> Iterator[bytes]:
     """The nodes that replace this one, if any. `lowered` has the tensors that so far have a BF16 form."""
-    inputs = [bytes(each.body) for each in fields(node) if each.number == _INPUT]
-    output, name, kind = (bytes(bodies(node).get(number, b"")) for number in (_OUTPUT, _NAME, _KIND))
+    parts = list(fields(node))
+    inputs = [bytes(each.body) for each in parts if each.number == _INPUT]
+    last = {each.number: each.body for each in parts}
+    output, name, kind = (bytes(last.get(number, b"")) for number in (_OUTPUT, _NAME, _KIND))
     if not inputs or not name.startswith(b"encoder/") or any(each.startswith(_SPARED) for each in inputs):
         return
     if not (kind in _PRODUCTS or (kind in _FOLLOWERS and inputs[0] in lowered)):
@@ -49,7 +51,7 @@ def _lowered(node: memoryview, lowered: set[bytes]) -> Iterator[bytes]:
         narrow.append(each + b".bf16" if each in lowered else b"%s.%d.bf16" % (output, slot))
         if each not in lowered:
             yield encode((_INPUT, each), (_OUTPUT, narrow[-1]), (_KIND, "Cast"), (_ATTRIBUTE, _TO_BF16))
-    rest = b"".join(each.whole for each in fields(node) if each.number not in (_INPUT, _OUTPUT))
+    rest = b"".join(each.whole for each in parts if each.number not in (_INPUT, _OUTPUT))
     yield encode(*((_INPUT, each) for each in narrow), (_OUTPUT, output + b".bf16")) + rest
     yield encode((_INPUT, output + b".bf16"), (_INPUT, inputs[0]), (_OUTPUT, output), (_KIND, "CastLike"))
     lowered.add(output)

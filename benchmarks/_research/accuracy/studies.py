@@ -66,7 +66,7 @@ def few(trial: Trial) -> Rows:
 def dirty(trial: Trial) -> Rows:
     """Move defective images, 2% of the training set, from the test to the training folder."""
     good = trial.good()
-    defective = [sample.path for sample in trial.samples if sample.defect]
+    defective = [sample.path for sample in trial.test_set.samples if sample.defect]
     planted = random.Random(0).sample(defective, math.ceil(_DIRTY_SHARE * len(good.paths)))
     rest = partial(without_masks, left_out=planted)
     checkpoint = trial.checkpoint("dirty", replace(good, paths=good.paths + planted))
@@ -85,7 +85,7 @@ def altered(trial: Trial) -> Rows:
     """The share of good test frames that is rejected after each alteration that suits the set."""
     layout = trial.model.network.layout
     left, top, right, bottom = np.divide(layout.box, layout.size * 2)
-    has_background = find_box(_frames(trial.draw(trial.good().paths, 32))) is not None
+    has_background = find_box(_frames(trial.draw(find_images(trial.good_folder), 32))) is not None
     rejected = defaultdict(list)
     for index, frame in enumerate(_frames(trial.draw_tests(_ALTERED, defective=False))):
         sign = 1 - 2 * (index % 2)
@@ -103,7 +103,7 @@ def repeats(trial: Trial) -> Rows:
     """30 good parts with three shots of a dark frame and two of a defect; then the same parts shot thrice."""
     generator, frames = (
         np.random.default_rng(trial.recipe.seed),
-        _frames(trial.draw(trial.good().paths, 30)),
+        _frames(trial.draw(find_images(trial.good_folder), 30)),
     )
     bad = {"dark": [frames[0] // 5] * 3, "defective": _frames(trial.draw_tests(1, defective=True)) * 2}
     trial.write("dirty/usual", frames)
@@ -121,7 +121,7 @@ def repeats(trial: Trial) -> Rows:
 def products(trial: Trial) -> Rows:
     """50 good images alone, and with 50 of the second set."""
     assert trial.second
-    alone = trial.write("both/first", _frames(trial.draw(trial.good().paths, 50)))
+    alone = trial.write("both/first", _frames(trial.draw(find_images(trial.good_folder), 50)))
     trial.write("both/second", _frames(trial.draw(find_images(trial.second / "train" / "good"), 50)))
     for label, folder in (("alone", alone), ("with a second", alone.parent)):
         yield from _rates(trial.verdicts(trial.serve(trial.train(folder))), label)
@@ -137,7 +137,7 @@ def updated(trial: Trial) -> Rows:
 
 def creep(trial: Trial) -> Rows:
     """A third of the good images and five known defects, then twenty updates from a folder that grows."""
-    chosen, good = trial.draw_tests(5, defective=True), trial.draw(trial.good().paths, 210)
+    chosen, good = trial.draw_tests(5, defective=True), trial.draw(find_images(trial.good_folder), 210)
     folder, first = trial.work / "growing", max(2, len(good) // 3)
     trial.write("growing/0", _frames(good[:first]))
     model = trial.train(folder, defects=trial.write("bad", _frames(chosen)))
@@ -156,7 +156,7 @@ def _after(trial: Trial, model: Model, known: Sequence[Path], label: str) -> Row
 def defects(trial: Trial) -> Rows:
     """Five defective images go to `--defects`, and out of the test."""
     chosen = trial.draw_tests(5, defective=True)
-    after = trial.serve(trial.train(trial.good(), defects=trial.write("known", _frames(chosen))))
+    after = trial.serve(trial.train(trial.good_folder, defects=trial.write("known", _frames(chosen))))
     yield from _rates(trial.verdicts(trial.detector, chosen), "without")
     yield from _rates(trial.verdicts(after, chosen), "with")
 
@@ -179,7 +179,7 @@ def precisions(trial: Trial) -> Rows:
     """Each lower precision beside FP32. The reference check refuses an engine at 1 of its limit."""
     exact = trial.verdicts(trial.detector)
     yield from _rates(exact, "FP32")
-    for label, graph, backend in lowered(trial.model, Path(trial.good().folder), trial.work):
+    for label, graph, backend in lowered(trial.model, trial.good_folder, trial.work):
         with Detector(graph, backend, cache_dir=trial.work) as detector:
             engine, file = detector.engine, open_model(graph)
             yield (

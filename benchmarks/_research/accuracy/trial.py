@@ -12,7 +12,7 @@ from PIL import Image
 
 from normocc.benchmarks._research.accuracy.alterations import Pixels
 from normocc.benchmarks._research.accuracy.cache import cached_encoder
-from normocc.benchmarks.quality.datasets import LabelledSet, Sample, read_set
+from normocc.benchmarks.quality.datasets import LabelledSet, read_set
 from normocc.benchmarks.quality.evaluation import Evaluation, evaluate
 from normocc.export.exporting import export
 from normocc.runtime import Detector, NormoccError
@@ -51,8 +51,12 @@ class Trial:
     second: Path | None = None
     """Another set, whose parts are a second product."""
 
+    @property
+    def good_folder(self) -> Path:
+        return self.folder / "train" / "good"
+
     def good(self) -> GoodImages:
-        return open_good_images(self.folder / "train" / "good")
+        return open_good_images(self.good_folder)
 
     def train(self, good: Path | GoodImages, defects: Path | None = None) -> Model:
         # Training alone is cached: export checks its graph against exact features.
@@ -68,7 +72,7 @@ class Trial:
     def graph(self, checkpoint: Path, precision: str = "fp32") -> Path:
         path = checkpoint.with_name(f"{checkpoint.stem}-{precision}.onnx")
         if not path.exists():
-            calibration = self.folder / "train" / "good" if precision == "int8" else None
+            calibration = self.good_folder if precision == "int8" else None
             export(load_checkpoint(checkpoint), path, precision, calibration=calibration)
         return path
 
@@ -84,7 +88,7 @@ class Trial:
         result = checkpoint.with_name(f"{checkpoint.stem}-{precision}-{backend}.json")
         if not result.exists():
             with Detector(self.graph(checkpoint, precision), backend, cache_dir=self.work) as detector:
-                evaluation = evaluate(detector, test_set(read_set(self.folder)))
+                evaluation = evaluate(detector, test_set(self.test_set))
             write_file(result, json.dumps(evaluation.to_json()).encode())
         return dict(json.loads(result.read_text()))
 
@@ -102,18 +106,20 @@ class Trial:
         return Detector(self.work / "part.onnx", self.backend, cache_dir=self.work)
 
     def verdicts(self, detector: Detector, left_out: Sequence[Path] = ()) -> Evaluation:
-        return evaluate(detector, without_masks(read_set(self.folder), left_out))
+        return evaluate(detector, without_masks(self.test_set, left_out))
 
     @cached_property
-    def samples(self) -> tuple[Sample, ...]:
-        return read_set(self.folder).samples
+    def test_set(self) -> LabelledSet:
+        return read_set(self.folder)
 
     def draw(self, paths: Iterable[Path], count: int) -> list[Path]:
         listed = sorted(paths)
         return random.Random(self.recipe.seed).sample(listed, min(count, len(listed)))
 
     def draw_tests(self, count: int, defective: bool) -> list[Path]:
-        return self.draw((each.path for each in self.samples if bool(each.defect) == defective), count)
+        return self.draw(
+            (each.path for each in self.test_set.samples if bool(each.defect) == defective), count
+        )
 
     def write(self, name: str, frames: Iterable[Pixels]) -> Path:
         (self.work / name).mkdir(parents=True)
