@@ -51,6 +51,14 @@ def _keeping_signal_stack() -> Iterator[None]:
             call(earlier, None)
 
 
+def open_core() -> Any:
+    """An `openvino.Core` with its CPU plugin loaded safely. Make every core with this."""
+    core = import_openvino().Core()
+    with _keeping_signal_stack():  # The first question loads the plugin.
+        core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+    return core
+
+
 def _import_compiled(ov: Any, core: Any, blob: NDArray[np.uint8], settings: dict[str, Any]) -> Any:
     try:
         return core.import_model(ov.Tensor(blob, shared_memory=True), "CPU", settings)
@@ -65,10 +73,8 @@ class OpenVinoBackend(Backend):
     _arithmetic = "f32"
 
     def __init__(self, model: ModelFile, options: Options) -> None:
-        ov = import_openvino()
-        core = ov.Core()
-        with _keeping_signal_stack():  # The first question loads the plugin.
-            capabilities = core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+        ov, core = import_openvino(), open_core()
+        capabilities = core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
         self._check_supported(core, model)
         self._model_name = model.name
         self.precision = "int8" if "int8" in model.card.precision else "fp32"

@@ -3,7 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
-from normocc.runtime._backends.openvino import import_openvino
+from normocc.runtime._backends.openvino import open_core
 from normocc.runtime.model_file import open_model
 
 _RUNS = 30
@@ -21,7 +21,7 @@ _GROUPS = {
 
 def profile(graph: Path, threads: int | None) -> dict[str, float]:
     """Milliseconds a frame in FP32, by part of the graph."""
-    core, file = import_openvino().Core(), open_model(graph)
+    core, file = open_core(), open_model(graph)
     model = core.read_model(file.content)
     model.reshape([1, *file.card.input_size[::-1], 3])
     settings = {"PERF_COUNT": True, "INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": threads or 0}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from normocc.benchmarks.speed.latency import Latency, Schedule, clocked, interleave
 from normocc.runtime import BackendError
-from normocc.runtime._backends.openvino import import_openvino
+from normocc.runtime._backends.openvino import open_core
 from normocc.runtime._backends.ort import import_onnxruntime
 from normocc.runtime.errors import MissingBackendError
 
@@ -40,7 +40,7 @@ def _onnxruntime(graph: Path, threads: int | None) -> Run:
 
 
 def _openvino(graph: Path, threads: int | None, arithmetic: str) -> Run:
-    core = import_openvino().Core()
+    core = open_core()
     if arithmetic == "bf16" and "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
         raise MissingBackendError("This CPU has no BF16 instructions.")
     settings = {

@@ -1,5 +1,6 @@
 """The peer benchmark with a small graph in each peer's place: anomalib is too large to install here."""
 
+import ctypes
 import json
 import subprocess
 import sys
@@ -99,3 +100,18 @@ def test_an_unusable_accuracy_file_is_refused(tmp_path, content):
 def test_a_wrong_call_exits_with_2(call):
     with pytest.raises(SystemExit, match="2"):
         peers.main(call.split())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does OpenVINO set a signal stack")
+def test_a_peer_on_openvino_leaves_the_signal_stack_as_it_was(tmp_path):
+    """OpenVINO unmaps its own when it is freed, and the next signal would end the process."""
+
+    def stack():
+        found = ctypes.create_string_buffer(64)
+        assert ctypes.CDLL(None).sigaltstack(None, found) == 0
+        return found.raw
+
+    before = stack()
+    onnx.save(onnx.parser.parse_model(PEER), tmp_path / "peer.onnx")
+    assert "openvino" in peer_backends.fastest_backend(tmp_path / "peer.onnx", 1).trials_ms
+    assert stack() == before
