@@ -50,9 +50,13 @@ def taps(source: int, target: int) -> tuple[NDArray[np.int64], NDArray[np.int64]
 
 def resize(pixels: NDArray[np.uint8], target: Size) -> NDArray[np.uint8]:
     """Resize uint8 [H,W] or [H,W,C] to `target`; pixels already that size are not copied."""
+    is_padded = False
     for size in steps((pixels.shape[1], pixels.shape[0]), target):
+        if pixels.shape[2:] == (3,) and pixels.shape[:2] != (2 * size[1], 2 * size[0]):
+            # But for a plain halving, OpenCV is over twice as fast on four channels as on three.
+            pixels, is_padded = np.asarray(cv2.cvtColor(pixels, cv2.COLOR_RGB2RGBA)), True
         pixels = np.asarray(cv2.resize(pixels, size, interpolation=cv2.INTER_LINEAR_EXACT))
-    return pixels
+    return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_RGBA2RGB)) if is_padded else pixels
 
 
 def resize_map(anomaly_map: NDArray[np.float32], target: Size) -> NDArray[np.float32]:
