@@ -218,4 +218,4 @@ def _in_int8(
 
 
 def _announce(error: float) -> None:
-    log.info("Checked against PyTorch on real, black, white and noise frames: within %.2g%%.", 100 * error)
+    log.info("Checked against PyTorch on real, altered, flat and noise frames: within %.2g%%.", 100 * error)

@@ -12,15 +12,18 @@ from normocc.export._building.builder import tensor_types
 from normocc.export._building.probe import inner_tensors
 from normocc.export._precision.calibration import displace
 from normocc.export._precision.half import HALF_MAX, runs_in_half
+from normocc.export._precision.leading_frames import leading_frames
 from normocc.runtime._backends.reference import sample_outputs
 from normocc.runtime._imaging.resize import Size, resize, resize_map
 from normocc.runtime.card import Reference
 from normocc.runtime.errors import NormoccError
+from normocc.train._fit.guards import GUARDS
 from normocc.train.checkpoint import Model
 
 _REFERENCE_PIXELS = 800 * 800
 """Enough for a part's box at its own scale. A shrunk frame is blurred, which can all but trip a guard."""
-IN_CARD = ("real", "coarse noise", "black", "white")
+_OF_CHECK = "{} check's"
+IN_CARD = ("real", "coarse noise", "black", "white", *map(_OF_CHECK.format, ("patches", "coarse", *GUARDS)))
 
 
 class Outputs(NamedTuple):
@@ -44,6 +47,7 @@ def check_frames(model: Model) -> dict[str, NDArray[np.uint8]]:
         "coarse noise": generator.integers(0, 256, (64, 64, 3), np.uint8),
         "noise": generator.integers(0, 256, (height, width, 3), np.uint8),
         "second real": displace(model.samples[-1].numpy(), model),
+        **{_OF_CHECK.format(name): frame for name, frame in leading_frames(model, small).items()},
     } | ({"full-size real": real} if shrink < 1 else {})
 
 

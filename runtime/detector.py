@@ -93,7 +93,7 @@ class Detector:
             and self._first("guards")
         ):
             log.warning(
-                "Above the model's threshold of %.5g, a wrong colour or a missing piece may pass unless it "
+                "Above the model's threshold of %.5g, a wrong colour or a stray object may pass unless it "
                 "is gross. To keep those checks, raise it with normocc-export --threshold instead.",
                 self.card.threshold,
             )

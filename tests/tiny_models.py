@@ -10,9 +10,11 @@ from normocc.train.recipe import PRESETS, make_recipe
 from normocc.train.training import train
 
 CNN, VIT = "test_resnet", "test_vit"
-_FEW_MODES = {"mean_modes": 16, "rare_modes": 48, "patches": 20, "finer_patches": 0}
+_FEW_MODES = {"mean_modes": 16, "rare_modes": 48, "patches": 20, "screen_modes": 256, "least_deep": 32}
 RECIPES = {
-    "default": dataclasses.replace(PRESETS["default"], encoder=VIT, blocks=5, **_FEW_MODES | {"patches": 72}),
+    "default": dataclasses.replace(
+        PRESETS["default"], encoder=VIT, blocks=5, **_FEW_MODES | {"patches": 72}, coarse_patches=6
+    ),
     "fast": make_recipe("fast", encoder=CNN, position=1.5, **_FEW_MODES),
     "paper": dataclasses.replace(PRESETS["paper"], encoder=CNN, epochs=5),
     "paper-occ": dataclasses.replace(PRESETS["paper-occ"], encoder=CNN, epochs=5),

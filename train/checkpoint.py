@@ -15,8 +15,9 @@ from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.encoders import build_encoder
+from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.guards import MemoryBank
-from normocc.train._model.head import Head, Modes
+from normocc.train._model.head import Head, HeadWithRadii, Modes
 from normocc.train._model.layout import Layout
 from normocc.train._model.limits import Limits
 from normocc.train._model.network import Network
@@ -24,7 +25,7 @@ from normocc.train._model.scorer import Scorer
 from normocc.train._model.weights import load_state
 from normocc.train.recipe import Recipe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "normocc"
 
 
@@ -58,7 +59,7 @@ class Model:
 
     @property
     def scorer(self) -> Scorer:
-        """The head, with the guards, limits and early exit that it may hold."""
+        """The head, with the screen, guards and limits that it may hold."""
         return Scorer.of(self.head)
 
 
@@ -130,6 +131,12 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
         map(_finite, _tensors(Scorer.of(head)).values())
     ):
         raise ValueError("the head does not fit the encoder")
+    if isinstance(head, Scorer):
+        extractor = FeatureExtractor(network)
+        if list(head.guards) != extractor.guards or extractor.has_cascade != bool(
+            head.screen and head.coarse
+        ):
+            raise ValueError("one of its checks is missing")
     if not 0 < description["threshold"] < math.inf:
         raise ValueError("the threshold is not a number above 0")
     return Model(
@@ -166,6 +173,14 @@ def _tensors(scorer: Scorer) -> dict[str, Tensor]:
             f"guards.{name}.floor": guard.floor,
             f"guards.{name}.spreads": guard.spreads,
         }
+    for name, head in (("screen", scorer.screen), ("coarse", scorer.coarse)):
+        if head and head.radii is not None:
+            tensors |= {
+                f"{name}.weight": head.weight,
+                f"{name}.biases": head.biases,
+                f"{name}.center": head.center,
+                f"{name}.radii": head.radii,
+            }
     if early_exit := scorer.early_exit:
         tensors |= {
             "early_exit.screen.weight": early_exit.screen.weight,
@@ -188,15 +203,20 @@ def _head(tensors: dict[str, Tensor]) -> Head:
     guards = {
         name: MemoryBank(*named(f"guards.{name}.", "weight", "points", "floor", "spreads"))
         for name in ("whole", "layout", "colour", "surroundings")
-        # Only a model with a box has surroundings.
-        if name != "surroundings" or "guards.surroundings.weight" in tensors
+        if f"guards.{name}.weight" in tensors
     }
     limits = Limits(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
     early_exit = None
     if "early_exit.code" in tensors:
-        screen = Modes(*named("early_exit.screen.", "weight", "points", "counts"))
-        early_exit = EarlyExit(screen, *named("early_exit.", "code", "context", "moments"))
-    return Scorer(weight, biases, center, tensors["radii"], guards, limits, early_exit)
+        means = Modes(*named("early_exit.screen.", "weight", "points", "counts"))
+        early_exit = EarlyExit(means, *named("early_exit.", "code", "context", "moments"))
+    screen, coarse = (
+        HeadWithRadii(*named(name, "weight", "biases", "center", "radii"))
+        if name + "weight" in tensors
+        else None
+        for name in ("screen.", "coarse.")
+    )
+    return Scorer(weight, biases, center, tensors["radii"], guards, limits, early_exit, 1.0, screen, coarse)
 
 
 def _finite(values: Tensor) -> bool:

@@ -42,9 +42,7 @@ def _recipe(arguments: Arguments) -> Recipe:
 @click.option("--false-alarm-rate", type=RATE, help="share of good parts to reject (default 0.02)")
 @click.option("--roi", type=PATH, metavar="MASK", help="an image that is white where to inspect")
 @click.option("--update", type=PATH, metavar="OLD", help="add GOOD_DIR to this checkpoint")
-@click.option(
-    "--defects", type=PATH, metavar="DIR", help="known bad parts, to choose the scale and threshold by"
-)
+@click.option("--defects", type=PATH, metavar="DIR", help="known bad parts, to place the threshold by")
 @click.option("--keep-suspects", is_flag=True, help="learn images that look defective too")
 @click.option("--size", type=SIZE, metavar="WxH", help="the encoder's input (default: training chooses)")
 @click.option("--tile", type=COUNT, metavar="PIXELS", help="cut frames into tiles of this side")

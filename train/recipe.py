@@ -56,25 +56,26 @@ class Recipe:
     guarded: bool = False
     """Also watch colour, layout and the whole frame, tolerate a moved frame, and tell products apart."""
     finer_patches: int = 0
-    """A second patch budget, which a guarded training may choose over the first."""
+    """Has no effect, like the other `finer_` fields. Checkpoints of format 2 hold them."""
     finer_gain: float = 1.5
-    """It does so if that catches this many times as many of the defects that it plants."""
     fine_weight: float = 1.0
     """In a CNN's merged feature, the finer map counts this many times. Small defects show only there."""
     first_block: int = 2
     """A transformer's feature leaves out this many blocks, which see little but colour and noise."""
     deep_share: float = 1.0
-    """The share of patches that go on past those blocks in a guarded model: the least usual ones."""
+    """The share of a window's patches that a guarded transformer takes through all its blocks."""
     least_deep: int = 32
-    """However small the window, this many go on."""
+    """However small the window, it takes this many."""
     finer_deep_share: float | None = None
-    """Replaces it at the finer scale, where defects are small and so cover fewer of the patches."""
     bands: int = 1
-    """The blocks before `first_block` attend within this many horizontal bands, which cuts their cost."""
+    """Without a cascade, the blocks before `first_block` attend within this many horizontal bands."""
     finer_bands: int = 1
-    """Replaces it at the finer scale, as the cost of attention grows with the square of the patches."""
     levels: Levels | None = None
     """The 16-bit counts that become black and white. Training sets them if it finds a narrow range in use."""
+    coarse_patches: int = 0
+    """The patch budget of a cascade's coarse view. At 0 there is no cascade, and every patch is encoded."""
+    screen_modes: int = 2048
+    """The good textures with which a cascade's screen compares each patch."""
 
     @property
     def depth(self) -> Depth:
@@ -82,7 +83,7 @@ class Recipe:
         return self.levels or self.bit_depth
 
     def with_encoder(self, encoder: str) -> "Recipe":
-        """The recipe on another timm model. A CNN has no early exit, so `fast` spends its time otherwise."""
+        """The recipe on another timm model. A CNN has no cascade, so `fast` spends its time otherwise."""
         if self.preset != "fast" or self.encoder != DINOV2_SMALL or "vit" in encoder.split("_"):
             return replace(self, encoder=encoder)
         usual = PRESETS["fast"]
@@ -94,7 +95,7 @@ _DEFAULT = Recipe(
     preset="default",
     encoder=DINOV2_SMALL,
     features="merged",
-    patches=308,
+    patches=620,
     solver="modes",
     mean_modes=1024,
     rare_modes=3072,
@@ -102,16 +103,13 @@ _DEFAULT = Recipe(
     top_patches=8,
     rank_decay=1.0,
     guarded=True,
-    finer_patches=620,
-    finer_gain=1.4,
     first_block=3,
-    deep_share=0.23,
-    finer_deep_share=0.18,
-    finer_bands=4,
+    deep_share=0.18,
+    least_deep=64,
+    coarse_patches=12,
 )
 _FAST_ON_A_CNN = {
     "patches": 256,
-    "finer_patches": 520,
     "mean_modes": 320,
     "rare_modes": 2240,
     "ridge": 3.0,
@@ -122,29 +120,20 @@ PRESETS = {
     "accurate": replace(
         _DEFAULT,
         preset="accurate",
-        patches=400,
+        patches=900,
         mean_modes=1536,
         rare_modes=4608,
-        finer_patches=900,
-        finer_gain=1.0,
-        deep_share=0.3,
-        finer_deep_share=None,
-        finer_bands=1,
+        deep_share=0.33,
     ),
     "fast": replace(
         _DEFAULT,
         preset="fast",
-        blocks=7,
-        patches=132,
+        blocks=5,
         mean_modes=512,
-        rare_modes=2048,
-        finer_patches=340,
-        finer_gain=1.5,
+        rare_modes=1536,
         first_block=2,
-        deep_share=0.18,
-        least_deep=24,
-        finer_deep_share=0.12,
-        finer_bands=1,
+        deep_share=0.125,
+        screen_modes=1024,
     ),
     "paper": Recipe(),
     "paper-occ": Recipe(

@@ -18,7 +18,6 @@ from normocc.train._fit.fitting import train_modes
 from normocc.train._fit.memory import new_to, remembering, repeats_unrecorded
 from normocc.train._fit.planning import make_network, plan_network
 from normocc.train._fit.threshold import pick_threshold
-from normocc.train._model.encoders import pretrained_encoder
 from normocc.train._model.network import Network
 from normocc.train._model.weights import for_weights
 from normocc.train.checkpoint import Model
@@ -45,9 +44,7 @@ def train(
     images, known = _open(good, defects, least=2)
     recipe = with_levels(recipe, images)
     if recipe.guarded and recipe.solver == "modes" and recipe.patches and not (size or tile or roi):
-        encoder = pretrained_encoder(recipe, weights)
-        with on_device(encoder, chosen):
-            network = plan_network(recipe, encoder, images, known)
+        network = plan_network(recipe, images, weights)
     else:
         network = make_network(recipe, images.frame_size, weights=weights, size=size, tile=tile, roi=roi)
     if recipe.solver == "modes" and (recipe.center, recipe.center_norm) != ("normal", 1):

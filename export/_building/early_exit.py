@@ -1,41 +1,18 @@
 """The early exit in the graph. `train/_model/early_exit.py` is its plain form."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from normocc.export._building.builder import Builder
 from normocc.export._building.head import add_nearest_mode
+from normocc.export._building.selection import Selected, add_priorities
 from normocc.export._building.transformer import add_blocks, add_early, add_norm, add_sum
 from normocc.train._model.constants import LEAST_FADE
-from normocc.train._model.early_exit import (
-    UNUSED,
-    EarlyExit,
-    deep_count,
-    full_count,
-    used_cells,
-)
+from normocc.train._model.early_exit import EarlyExit, deep_count, full_count
 from normocc.train._model.encoders import TransformerEncoder
 from normocc.train._model.network import Network
-
-
-class Selected(NamedTuple):
-    """Tensors for B windows of p patches, of which m went on."""
-
-    shallow: str
-    """[B,p,D]: the normed early tokens."""
-    features: str
-    """[B,m,D]."""
-    cells: str
-    """int64 [B,m]."""
-    weights: str
-    """[B,m]."""
-    screen_distances: str
-    """[B,p]."""
-    whole: str
-    """[B,1,D]."""
 
 
 @dataclass
@@ -54,7 +31,10 @@ class _Predicted:
         return graph.op("Concat", graph.op("Add", deep, graph.op("Mul", exact, self.weights)), others, axis=1)
 
 
-def add_early_exit(graph: Builder, windows: str, network: Network, early_exit: EarlyExit) -> Selected:
+def add_early_exit(
+    graph: Builder, windows: str, network: Network, early_exit: EarlyExit
+) -> tuple[Selected, str, str]:
+    """Also gives the normed early tokens [B,p,D], and the class token's feature [B,1,D]."""
     encoder = network.encoder
     assert isinstance(encoder, TransformerEncoder)
     prefix, patches, count = (
@@ -96,19 +76,13 @@ def add_early_exit(graph: Builder, windows: str, network: Network, early_exit: E
             graph.op("Slice", mean, [start], [stop], [1])
             for start, stop in ((0, 1), (prefix, prefix + count))
         )
-    return Selected(shallow, features, cells, deep_weights, screened, whole)
+    return Selected(features, cells, deep_weights, screened), shallow, whole
 
 
 def _add_order(graph: Builder, screened: str, network: Network) -> list[str]:
     """The patches from the least usual on, int64 [B,p], and their weights in that order."""
-    (_, rows, columns), count, used = network.shapes[-1], deep_count(network), used_cells(network)
-    grid = graph.op("Reshape", screened, [-1, 1, rows, columns])
-    priority = graph.op("Add", grid, graph.op("AveragePool", grid, kernel_shape=[3, 3], pads=[1] * 4))
-    if not used.all():
-        priority = graph.op("Add", graph.op("Reshape", priority, [-1, *used.shape]), UNUSED * ~used)
-    priority, order = graph.top_with_indices(
-        graph.op("Reshape", priority, [-1, rows * columns]), rows * columns
-    )
+    count, patches = deep_count(network), len(network.places) // network.layout.windows
+    priority, order = graph.top_with_indices(add_priorities(graph, screened, network), patches)
     cut, full = (graph.op("Slice", priority, [at], [at + 1], [1]) for at in (count, full_count(count) - 1))
     cut = graph.op("Relu", cut)
     least = graph.op("Add", graph.op("Mul", cut, LEAST_FADE), 1e-6)

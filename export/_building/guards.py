@@ -16,14 +16,22 @@ def add_pixel_features(graph: Builder, pixels: str, extractor: FeatureExtractor)
     side, cells = extractor.network.encoder.stride, extractor.outside.numel()
     width, height = extractor.network.layout.size
 
-    def block_means(size: int, channels: int) -> str:
-        """[N,blocks,3], or grey [N,blocks,1]. OpenVINO would pad a pooling's three planes to eight."""
-        rows = graph.op("Reshape", pixels, [-1, height // size, size, 3 * width])
-        rows = graph.op("ReduceMean", rows, axes=[2], keepdims=0)
-        blocks = graph.op("Reshape", rows, [-1, width * height // size**2, 3 * size // channels, channels])
-        return graph.op("ReduceMean", blocks, axes=[2], keepdims=0)
+    # The frame is read once, as bands of rows. OpenVINO would pad a pooling's three planes to eight.
+    band = extractor.dust_size if extractor.outside.any() else side
+    bands = graph.op(
+        "ReduceMean", graph.op("Reshape", pixels, [-1, height // band, band, 3 * width]), axes=[2]
+    )
 
-    means = block_means(side, 3)
+    def block_means(size: int, mix: torch.Tensor) -> str:
+        """[N,blocks,channels], with red, green and blue mixed by [3,channels]."""
+        rows = bands
+        if size > band:
+            rows = graph.op("Reshape", bands, [-1, height // size, size // band, 3 * width])
+            rows = graph.op("ReduceMean", rows, axes=[2])
+        lines = graph.op("Reshape", rows, [-1, width * height // size**2, 3 * size])
+        return graph.op("MatMul", lines, mix.repeat(size, 1) / size)
+
+    means = block_means(side, torch.eye(3))
     grey = graph.op("ReduceMean", means, axes=[2])
     colour = graph.op("Div", graph.op("Sub", means, grey), graph.op("Add", grey, DARK))
     if not extractor.outside.any():
@@ -31,7 +39,7 @@ def add_pixel_features(graph: Builder, pixels: str, extractor: FeatureExtractor)
     specks, outside = [side // extractor.dust_size] * 2, extractor.outside.flatten().nonzero()[:, 0]
     fine = graph.op(
         "Reshape",
-        block_means(extractor.dust_size, 1),
+        block_means(extractor.dust_size, torch.ones(3, 1) / 3),
         [-1, 1, height // extractor.dust_size, width // extractor.dust_size],
     )
     signed = graph.op("Mul", graph.op("Add", fine, DARK), _SIGNS)

@@ -15,12 +15,19 @@ Shape = tuple[int, int, int]
 
 
 def add_nearest_mode(
-    graph: Builder, tokens: str, head: Head, places: Tensor, scale: float = 1.0, cells: str | None = None
+    graph: Builder,
+    tokens: str,
+    head: Head,
+    places: Tensor,
+    scale: float = 1.0,
+    cells: str | None = None,
+    stage: str = "head",
 ) -> str:
     """The encoder's features, channels last, to distances float32 [N * P].
 
     They are to be multiplied by `scale` and followed by `places` [P,2]; both fold into the projector. With
-    `cells`, int64 [N,m], the features [N,m,D] are those of some of the places only.
+    `cells`, int64 [N,m], the features [N,m,D] are those of some of the places only. The projector's `stage`
+    decides its precision.
 
     `min_k |z - m_k|^2` is `|z|^2 - max_k (2 z.m_k - |m_k|^2)`: one product and a maximum. The two terms
     cancel in part, so the origin is moved to the middle of the modes, where both are small.
@@ -28,7 +35,7 @@ def add_nearest_mode(
     modes = (head.center - head.biases).double()
     origin = modes.mean(0)
     channels = head.weight.shape[1] - places.shape[1]
-    with graph.stage("head"):
+    with graph.stage(stage):
         rows = tokens if cells else graph.op("Reshape", tokens, [-1, len(places), channels])
         projected = graph.op("MatMul", rows, head.weight[:, :channels].T * scale)
     with graph.stage("distance"):

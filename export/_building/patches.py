@@ -1,14 +1,18 @@
-"""The patch check in the graph, with or without an early exit."""
+"""The patch check in the graph, and a cascade's coarse view."""
 
 from typing import NamedTuple
 
 import torch
 
 from normocc.export._building.builder import Builder
+from normocc.export._building.cascade import add_cascade
 from normocc.export._building.cnn import add_cnn
-from normocc.export._building.early_exit import Selected, add_early_exit
+from normocc.export._building.early_exit import add_early_exit
 from normocc.export._building.head import add_nearest_mode, add_triangular
+from normocc.export._building.selection import Selected
 from normocc.export._building.transformer import add_transformer
+from normocc.train._model.cascade import coarse_grid, selected_count
+from normocc.train._model.constants import SCREEN_POWER
 from normocc.train._model.early_exit import deep_count
 from normocc.train._model.encoders import TransformerEncoder
 from normocc.train._model.features import FeatureExtractor
@@ -16,26 +20,28 @@ from normocc.train._model.scorer import Scorer
 
 
 class Patches(NamedTuple):
-    shallow: str | None
-    """[N,P,D]: what the embedding and the layout are made of. The paper's head never joins its maps."""
-    whole: str | None
-    """[N,1,D], with an early exit."""
     deep: str
     """[N,m]: weighted distances."""
-    weights: str | None
-    """[N,m], with an early exit."""
     cells: str
     """[N,P]: distances for the map."""
     length: int
     """m."""
+    weights: str | None = None
+    """[N,m], if patches are selected."""
+    shallow: str | None = None
+    """[N,n,D]: what the embedding and any layout are made of. The paper's head never joins its maps."""
+    whole: str | None = None
+    """[N,1,D], with an early exit."""
+    coarse: str | None = None
+    """[N,c]: the distances of a cascade's coarse views."""
 
 
 def add_patches(graph: Builder, windows: str, extractor: FeatureExtractor, scorer: Scorer) -> Patches:
     network, count = extractor.network, len(extractor.inspected_cells)
+    if scorer.screen:
+        return _with_cascade(graph, windows, extractor, scorer)
     if scorer.early_exit:
-        return _add_selected(
-            graph, add_early_exit(graph, windows, network, scorer.early_exit), extractor, scorer
-        )
+        return _with_early_exit(graph, windows, extractor, scorer)
     if isinstance(network.encoder, TransformerEncoder):
         total, blocks = add_transformer(graph, windows, network.encoder)
         with graph.stage("features"):
@@ -45,45 +51,76 @@ def add_patches(graph: Builder, windows: str, extractor: FeatureExtractor, score
         if len(scorer.biases) == 1 and not scorer.guards:
             distances = add_triangular(graph, maps, network.shapes, scorer)
             with graph.stage("result"):
-                distances = _inspected(graph, distances, extractor)
-            return Patches(None, None, distances, None, distances, count)
+                distances = add_inspected(graph, distances, extractor)
+            return Patches(distances, distances, count)
         with graph.stage("head"):
             cells = graph.op("Transpose", maps[0], perm=[0, 2, 3, 1])
     with graph.stage("features"):
-        features = _inspected(graph, cells, extractor, network.shapes[-1][0])
+        features = add_inspected(graph, cells, extractor, network.shapes[-1][0])
     distances = add_nearest_mode(graph, features, scorer, network.places[extractor.inspected_cells])
     with graph.stage("result"):
         distances = graph.op("Reshape", distances, [-1, count])
-    return Patches(features, None, distances, None, distances, count)
+    return Patches(distances, distances, count, shallow=features)
 
 
-def _add_selected(graph: Builder, selected: Selected, extractor: FeatureExtractor, scorer: Scorer) -> Patches:
-    network, windows = extractor.network, extractor.network.layout.windows
-    count, depth = deep_count(network) * windows, network.shapes[-1][0]
+def _with_cascade(graph: Builder, windows: str, extractor: FeatureExtractor, scorer: Scorer) -> Patches:
+    assert scorer.screen and scorer.coarse
+    network, (rows, columns) = extractor.network, coarse_grid(extractor.network)
+    selected, views = add_cascade(graph, windows, network, scorer.screen)
+    count = network.layout.windows * rows * columns
     with graph.stage("features"):
-        shallow = _inspected(graph, selected.shallow, extractor, depth)
-        whole = graph.op("ReduceMean", graph.op("Reshape", selected.whole, [-1, windows, depth]), axes=[1])
-        cells = graph.op("Reshape", selected.cells, [-1, windows, count // windows])
-        cells = graph.op("Add", cells, torch.arange(windows)[:, None] * (len(network.places) // windows))
-        cells, weights = (graph.op("Reshape", each, [-1, count]) for each in (cells, selected.weights))
-        features = graph.op("Reshape", selected.features, [-1, count, depth])
+        views = graph.op("Reshape", views, [-1, count, network.shapes[-1][0]])
+    coarse = add_nearest_mode(graph, views, scorer.coarse, torch.zeros(count, 0))
+    with graph.stage("result"):
+        coarse = graph.op("Reshape", coarse, [-1, count])
+    patches = _add_selected(graph, selected, selected_count(network), extractor, scorer)
+    return patches._replace(shallow=views, coarse=coarse)
+
+
+def _with_early_exit(graph: Builder, windows: str, extractor: FeatureExtractor, scorer: Scorer) -> Patches:
+    assert scorer.early_exit
+    network, depth = extractor.network, extractor.network.shapes[-1][0]
+    selected, shallow, whole = add_early_exit(graph, windows, network, scorer.early_exit)
+    with graph.stage("features"):
+        shallow = add_inspected(graph, shallow, extractor, depth)
+        whole = graph.op(
+            "ReduceMean", graph.op("Reshape", whole, [-1, network.layout.windows, depth]), axes=[1]
+        )
+    patches = _add_selected(graph, selected, deep_count(network), extractor, scorer)
+    return patches._replace(shallow=shallow, whole=whole)
+
+
+def _add_selected(
+    graph: Builder, selected: Selected, each: int, extractor: FeatureExtractor, scorer: Scorer
+) -> Patches:
+    """`each` patches of every window were selected."""
+    network, windows = extractor.network, extractor.network.layout.windows
+    features, cells, fading, screened = selected
+    count = each * windows
+    if windows > 1:
+        with graph.stage("features"):
+            starts = torch.arange(windows)[:, None] * (len(network.places) // windows)
+            cells = graph.op("Add", graph.op("Reshape", cells, [-1, windows, each]), starts)
+            cells, fading = (graph.op("Reshape", part, [-1, count]) for part in (cells, fading))
+            features = graph.op("Reshape", features, [-1, count, network.shapes[-1][0]])
+            screened = graph.op("Reshape", screened, [-1, len(network.places)])
     distances = add_nearest_mode(graph, features, scorer, network.places, cells=cells)
     with graph.stage("result"):
+        own, weights = graph.op("GatherElements", screened, cells, axis=1), fading
+        if scorer.screen:
+            weights = graph.op("Mul", fading, graph.op("Pow", own, SCREEN_POWER))
         deep = graph.op("Mul", graph.op("Reshape", distances, [-1, count]), weights)
-        screened = graph.op("Reshape", selected.screen_distances, [-1, len(network.places)])
-        own = graph.op("Mul", graph.op("GatherElements", screened, cells, axis=1), weights)
-        gain = graph.op(
-            "Div", graph.op("ReduceSum", deep, [1]), graph.op("Add", graph.op("ReduceSum", own, [1]), 1e-6)
-        )
+        total = graph.op("Add", graph.op("ReduceSum", graph.op("Mul", own, fading), [1]), 1e-6)
+        gain = graph.op("Div", graph.op("ReduceSum", deep, [1]), total)
         screened = graph.op("Min", graph.op("Mul", screened, gain), graph.op("ReduceMax", deep, axes=[1]))
-        fading = graph.op(
-            "Mul", graph.op("GatherElements", screened, cells, axis=1), graph.op("Sub", 1.0, weights)
+        rest = graph.op(
+            "Mul", graph.op("GatherElements", screened, cells, axis=1), graph.op("Sub", 1.0, fading)
         )
-        blended = graph.op("ScatterElements", screened, cells, graph.op("Add", deep, fading), axis=1)
-        return Patches(shallow, whole, deep, weights, _inspected(graph, blended, extractor), count)
+        blended = graph.op("ScatterElements", screened, cells, graph.op("Add", deep, rest), axis=1)
+        return Patches(deep, add_inspected(graph, blended, extractor), count, weights)
 
 
-def _inspected(graph: Builder, cells: str, extractor: FeatureExtractor, *depth: int) -> str:
+def add_inspected(graph: Builder, cells: str, extractor: FeatureExtractor, *depth: int) -> str:
     """The cells of all windows to the inspected patches of each frame, [N,P,*depth]."""
     total = len(extractor.network.places)
     cells = graph.op("Reshape", cells, [-1, total, *depth])

@@ -1,7 +1,6 @@
 """The score and the map in the graph. `train/_model/scorer.py` is their plain form."""
 
 import math
-from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -10,17 +9,18 @@ from numpy.typing import NDArray
 
 from normocc.export._building.builder import Builder
 from normocc.export._building.guards import add_guard, add_pixel_features
-from normocc.export._building.patches import Patches, add_patches
+from normocc.export._building.patches import Patches, add_inspected, add_patches
 from normocc.runtime._onnx.engine_graph import THRESHOLD
-from normocc.train._model.constants import FADE, GROSS, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
+from normocc.train._model.cascade import coarse_to_fine
+from normocc.train._model.constants import COARSE_POWER, FADE, GROSS, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import rank_weights
 from normocc.train._model.limits import Limits
 from normocc.train._model.network import Network
 from normocc.train._model.scorer import Scorer, frame_matrices
 
-GUARD_LOGS = "guards/{}"
-"""For each guard, the tensor [N,count] of the logs of its distances over its limit."""
+CHECK_LOGS = "guards/{}"
+"""For each check but the patches, the tensor [N,count] of the logs of its distances over its limit."""
 
 
 def add_scorer(graph: Builder, pixels: str, windows: str, network: Network, scorer: Scorer) -> str:
@@ -28,48 +28,69 @@ def add_scorer(graph: Builder, pixels: str, windows: str, network: Network, scor
     extractor = scorer.extractor(network)
     patches = add_patches(graph, windows, extractor, scorer)
     with graph.stage("guards"):
-        limit, logs = _add_guards(graph, pixels, patches, extractor, scorer) if scorer.guards else ("", {})
+        limit, logs = _add_checks(graph, pixels, patches, extractor, scorer) if scorer.guards else ("", {})
     with graph.stage("result"):
-        ranks = rank_weights(network.recipe, min(len(extractor.inspected_cells), patches.length))
-        score = graph.op("ReduceSum", graph.op("Mul", graph.top(patches.deep, len(ranks)), ranks), [1])
+        score = _add_image_score(
+            graph, patches.deep, min(len(extractor.inspected_cells), patches.length), network
+        )
         cells, heat = patches.cells, {}
         if logs:
             unit, threshold = graph.op("Exp", limit), graph.constant([[scorer.threshold]], THRESHOLD)
-            score = graph.op("Div", score, unit)
-            layout = _add_layout_cells(graph, logs["layout"], score, extractor, threshold)
-            cells = graph.op("Max", graph.op("Div", cells, unit), layout)
-            heat = {name: _add_guard_score(graph, each, threshold) for name, each in logs.items()}
-            checks = [score, *(graph.op("ReduceMax", each, axes=[1]) for each in heat.values())]
-            score = graph.op("ReduceMax", graph.op("Concat", *checks, axis=1), axes=[1])
+            checks, cells = [graph.op("Div", score, unit)], graph.op("Div", cells, unit)
+            if "coarse" in logs:
+                coarse_score, wide = _add_coarse_view(graph, logs["coarse"], extractor, threshold)
+                checks.append(coarse_score)
+            else:
+                wide = graph.op("MatMul", graph.op("Exp", logs["layout"]), extractor.from_regions)
+            cells = graph.op("Max", cells, _add_wide_heat(graph, wide, checks[0], threshold))
+            heat = {name: _add_guard_score(graph, logs[name], threshold) for name in extractor.guards}
+            score = graph.op("ReduceMax", graph.op("Concat", *checks, *heat.values(), axis=1), axes=[1])
         # TopK and a maximum can drop a NaN. A vanishing share of everything carries it into the score.
-        means = [graph.op("ReduceMean", each, axes=[1]) for each in (patches.deep, *logs.values())]
-        graph.op(
-            "Add", score, graph.op("Mul", reduce(partial(graph.op, "Add"), means), 1e-12), output="score"
-        )
+        mean = graph.op("ReduceMean", graph.op("Concat", patches.deep, *logs.values(), axis=1), axes=[1])
+        graph.op("Add", score, graph.op("Mul", mean, 1e-12), output="score")
         return _add_map(graph, cells, heat, extractor)
 
 
-def _add_guards(
+def _add_image_score(graph: Builder, distances: str, count: int, network: Network) -> str:
+    """Distances [N,n], of which `count` may be over 0, to [N,1]."""
+    ranks = rank_weights(network.recipe, count)
+    return graph.op("MatMul", graph.top(distances, len(ranks)), ranks[:, None])
+
+
+def _add_coarse_view(
+    graph: Builder, logs: str, extractor: FeatureExtractor, threshold: str
+) -> tuple[str, str]:
+    """Its score [N,1], and at each patch its distance over that which the threshold stands for, [N,P]."""
+    network, ratios = extractor.network, graph.op("Exp", logs)
+    enlarging = coarse_to_fine(network)
+    score = _add_image_score(graph, ratios, network.layout.windows * len(enlarging), network)
+    wide = graph.op("Div", ratios, graph.op("Pow", threshold, 1 / COARSE_POWER))
+    wide = graph.op("MatMul", graph.op("Reshape", wide, [-1, len(enlarging)]), enlarging)
+    return graph.op("Pow", score, COARSE_POWER), add_inspected(graph, wide, extractor)
+
+
+def _add_checks(
     graph: Builder, pixels: str, patches: Patches, extractor: FeatureExtractor, scorer: Scorer
 ) -> tuple[str, dict[str, str]]:
-    """The log of the patches' limit, [N,1], and each guard's `GUARD_LOGS`."""
-    regions, outside = extractor.regions, extractor.outside
-    counts = {
-        "whole": 1,
-        "layout": len(regions),
-        "colour": outside.numel(),
-        "surroundings": int(outside.sum()),
-    }
-    shares = F.pad(regions, (0, 0, 1, 0), value=1 / len(extractor.inspected_cells))
-    embedding, layout = graph.split(graph.op("MatMul", shares, patches.shallow), [1, len(regions)], axis=1)
-    features = {"whole": patches.whole or embedding, "layout": layout}
-    features |= add_pixel_features(graph, pixels, extractor)
+    """The log of the patches' limit, [N,1], and the other checks' `CHECK_LOGS`."""
+    counts = {"whole": 1, "colour": extractor.outside.numel(), "surroundings": int(extractor.outside.sum())}
+    features, distances = add_pixel_features(graph, pixels, extractor), {}
+    if patches.coarse:
+        embedding = graph.op("ReduceMean", patches.shallow, axes=[1])
+        distances["coarse"] = graph.op("Log", patches.coarse)
+    else:
+        counts["layout"] = len(extractor.regions)
+        shares = F.pad(extractor.regions, (0, 0, 1, 0), value=1 / len(extractor.inspected_cells))
+        means = graph.op("MatMul", shares, patches.shallow)
+        embedding, layout = graph.split(means, [1, counts["layout"]], axis=1)
+        features |= {"whole": patches.whole or embedding, "layout": layout}
+    for name in extractor.guards:
+        distances[name] = add_guard(graph, features[name], scorer.guards[name], counts[name])
     limit, *limits = _add_limits(graph, embedding, patches, scorer.limits)
-    logs = {}
-    for name, own in zip(extractor.guards, limits, strict=True):
-        distances = add_guard(graph, features[name], scorer.guards[name], counts[name])
-        logs[name] = graph.op("Sub", distances, own, output=GUARD_LOGS.format(name))
-    return limit, logs
+    return limit, {
+        name: graph.op("Sub", each, own, output=CHECK_LOGS.format(name))
+        for (name, each), own in zip(distances.items(), limits, strict=True)
+    }
 
 
 def _add_limits(graph: Builder, embedding: str, patches: Patches, stored: Limits) -> list[str]:
@@ -105,12 +126,8 @@ def _add_guard_score(graph: Builder, logs: str, threshold: str) -> str:
     )
 
 
-def _add_layout_cells(
-    graph: Builder, logs: str, patch_score: str, extractor: FeatureExtractor, threshold: str
-) -> str:
-    logs = graph.op(
-        "Log", graph.op("Add", graph.op("MatMul", graph.op("Exp", logs), extractor.from_regions), 1e-6)
-    )
+def _add_wide_heat(graph: Builder, ratios: str, patch_score: str, threshold: str) -> str:
+    logs = graph.op("Log", graph.op("Add", ratios, 1e-6))
     shape = graph.op(
         "Exp", graph.op("Min", graph.op("Mul", logs, LAYOUT_FADE), graph.op("Mul", logs, PLATEAU))
     )

@@ -37,13 +37,17 @@ def add_transformer(graph: Builder, windows: str, encoder: TransformerEncoder) -
         return graph.op("Slice", total, [net.num_prefix_tokens], [count], [1]), len(blocks)
 
 
-def add_early(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, str]:
-    """The tokens [N,T,D] that enter the first block of the feature, and the same normed."""
-    net = encoder.net
-    block = net.blocks[0]
+def check_blocks(encoder: TransformerEncoder) -> None:
+    net, block = encoder.net, encoder.net.blocks[0]
     plain = all(isinstance(each, nn.Identity) for each in (net.norm_pre, block.attn.q_norm, block.mlp.norm))
     if not (plain and hasattr(block.mlp, "act") and "GELU" in type(block.mlp.act).__name__):
         raise NormoccError("This transformer's blocks cannot be exported. Train with DINOv2 or a CNN.")
+
+
+def add_early(graph: Builder, windows: str, encoder: TransformerEncoder) -> tuple[str, str]:
+    """The tokens [N,T,D] that enter the first block of the feature, and the same normed."""
+    net, block = encoder.net, encoder.net.blocks[0]
+    check_blocks(encoder)
     with graph.stage("stem"):
         tokens = _embed(graph, windows, encoder)
     (into, back), width = encoder.band_indices(), net.embed_dim
@@ -63,13 +67,22 @@ def add_early(graph: Builder, windows: str, encoder: TransformerEncoder) -> tupl
 
 
 def add_blocks(
-    graph: Builder, tokens: str, normed: str, blocks: Any, count: int, context: _Context | None = None
+    graph: Builder,
+    tokens: str,
+    normed: str,
+    blocks: Any,
+    count: int,
+    context: _Context | None = None,
+    bias: str | None = None,
 ) -> tuple[str, list[str]]:
-    """The last tokens [N,count,D], and the normed ones after each block."""
+    """The last tokens [N,count,D], and the normed ones after each block.
+
+    `bias` [N,1,count,count] is added to the logits of attention.
+    """
     outputs = []
     with graph.stage("encoder"):
         for index, block in enumerate(blocks):
-            tokens = graph.op("Add", tokens, _attention(graph, normed, block, count, context, index))
+            tokens = graph.op("Add", tokens, _attention(graph, normed, block, count, context, index, bias))
             tokens = graph.op("Add", tokens, _perceptron(graph, add_norm(graph, tokens, block), block))
             normed = add_norm(graph, tokens, block)
             outputs.append(normed)
@@ -86,21 +99,34 @@ def add_norm(graph: Builder, tokens: str, block: Any) -> str:
     return graph.op("LayerNormalization", tokens, ones, 0 * ones, axis=-1, epsilon=block.norm1.eps)
 
 
+def add_patch_rows(graph: Builder, pixels: str, side: int, rows: int, columns: int) -> str:
+    """Pixels [N, rows * side, columns * side, 3] to one row for each patch, [N, patches, side * side * 3]."""
+    lines = graph.op(
+        "Transpose", graph.op("Reshape", pixels, [-1, side, columns, side * 3]), perm=[0, 2, 1, 3]
+    )
+    return graph.op("Reshape", lines, [-1, rows * columns, side * side * 3])
+
+
+def embedding_weight(encoder: TransformerEncoder) -> Tensor:
+    """[side * side * 3, D], for such rows less 128.
+
+    Centred pixels stay exact in 16 bits, and keep the rounding of the weights from adding up.
+    """
+    return (
+        torch.as_tensor(encoder.net.patch_embed.proj.weight / encoder.std).permute(2, 3, 1, 0).flatten(0, 2)
+    )
+
+
 def _embed(graph: Builder, windows: str, encoder: TransformerEncoder) -> str:
     net, side = encoder.net, encoder.stride
     rows, columns = net.patch_embed.grid_size
-    # Centred pixels stay exact in 16 bits, and keep the rounding of the weights from adding up.
-    patches = graph.op("Reshape", graph.op("Sub", windows, 128.0), [-1, side, columns, side * 3])
-    patches = graph.op(
-        "Reshape", graph.op("Transpose", patches, perm=[0, 2, 1, 3]), [-1, rows * columns, side * side * 3]
-    )
-    weight = (net.patch_embed.proj.weight / encoder.std).permute(2, 3, 1, 0).flatten(0, 2)
+    patches = add_patch_rows(graph, graph.op("Sub", windows, 128.0), side, rows, columns)
     # What mid grey gives: the bias, the positions and the class token, in one constant.
     grey = ((128 - encoder.mean) / encoder.std).expand(1, 3, rows * side, columns * side)
     offsets = net._pos_embed(net.patch_embed(grey))
     # A row of zeros stands for the class token, which spares the graph any arithmetic on the batch size.
     patches = graph.op("Pad", patches, [0, net.num_prefix_tokens, 0, 0, 0, 0])
-    return graph.op("Add", graph.op("MatMul", patches, weight), offsets)
+    return graph.op("Add", graph.op("MatMul", patches, embedding_weight(encoder)), offsets)
 
 
 def _linear(
@@ -120,7 +146,13 @@ def _linear(
 
 
 def _attention(
-    graph: Builder, normed: str, block: Any, count: int, context: _Context | None, number: int
+    graph: Builder,
+    normed: str,
+    block: Any,
+    count: int,
+    context: _Context | None,
+    number: int,
+    bias: str | None,
 ) -> str:
     """Three products, then MatMul, Softmax, MatMul: the pattern that TensorRT and OpenVINO fuse."""
     heads, depth = block.attn.num_heads, block.attn.head_dim
@@ -140,7 +172,9 @@ def _attention(
         by_head(1, [0, 2, 3, 1]),
         by_head(2, [0, 2, 1, 3]),
     )
-    mixed = graph.op("MatMul", graph.op("Softmax", graph.op("MatMul", query, key), axis=-1), value)
+    logits = graph.op("MatMul", query, key)
+    shares = graph.op("Softmax", graph.op("Add", logits, bias) if bias else logits, axis=-1)
+    mixed = graph.op("MatMul", shares, value)
     mixed = graph.op("Reshape", graph.op("Transpose", mixed, perm=[0, 2, 1, 3]), [-1, count, width])
     return _linear(graph, mixed, block.attn.proj, gain=getattr(block.ls1, "gamma", 1.0))
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from normocc.export._building.builder import replace_contents
 from normocc.export._building.graph import build_graph
 from normocc.export._building.probe import inner_tensors
-from normocc.export._building.scorer import GUARD_LOGS
+from normocc.export._building.scorer import CHECK_LOGS
 from normocc.runtime._imaging.resize import Size
 from normocc.train.checkpoint import Model
 
@@ -19,9 +19,9 @@ from normocc.train.checkpoint import Model
 def with_room_for_noise(
     model: Model, full: onnx.ModelProto, quantised: onnx.ModelProto, frames: Sequence[NDArray[np.uint8]]
 ) -> Model:
-    """Raise each guard's limit by what rounding adds to the squares of its distances on good `frames`."""
+    """Raise each limit but the patches' by what rounding adds to the squared distances of good `frames`."""
     scorer = model.scorer
-    names = [GUARD_LOGS.format(name) for name in scorer.extractor(model.network).guards]
+    names = [CHECK_LOGS.format(name) for name in scorer.extractor(model.network).checks[1:]]
     before, after = (
         np.exp(
             [[2 * tensors[name].max() for name in names] for tensors in inner_tensors(graph, names, frames)]

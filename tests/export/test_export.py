@@ -26,6 +26,7 @@ from tests import gpu_doubles
 from tests.export.limits import assert_matches_pytorch, check_limits
 from tests.gpu_doubles import ort_cuda
 from tests.tiny_models import RECIPES, train_tiny
+from tests.train.parts import FORMAT_2
 
 
 @pytest.fixture
@@ -60,7 +61,7 @@ def test_fp16_is_real_and_keeps_norms_and_distances_in_fp32(preset, tiny_model, 
             ("distance", "screen", "guards")
         ):
             assert types[node.input[0]].elem_type in (TensorProto.FLOAT, TensorProto.INT64)
-        elif node.op_type in ("Conv", "MatMul") and not node.name.startswith(("result", "guards")):
+        elif node.op_type in ("Conv", "MatMul") and not node.name.startswith(("result", "guards", "pixels")):
             assert {types[name].elem_type for name in node.input} == {TensorProto.FLOAT16}
 
 
@@ -272,7 +273,9 @@ def test_openvino_takes_a_guarded_graph_in_each_precision(
 
 @pytest.mark.parametrize("bands", [4, 5])
 def test_bands_survive_export_whether_or_not_they_divide(bands, small_parts, frames, tmp_path):
-    model = train_tiny("default", small_parts / "train/good", tmp_path, {"bands": bands}, size=(144, 128))
+    model = train_tiny(
+        "default", small_parts / "train/good", tmp_path, FORMAT_2 | {"bands": bands}, size=(144, 128)
+    )
     save_checkpoint(model, tmp_path / "part")
     card = export(load_checkpoint(tmp_path / "part"), tmp_path / "part.onnx", "fp16")
     check_limits(tmp_path / "part.onnx", *card.input_size)

@@ -11,7 +11,7 @@ from onnx import TensorProto, helper, numpy_helper
 _FLOATS = {"FLOAT", "FLOAT16"}
 _WHOLE = {"INT32", "INT64"}  # 8.6 narrows INT64 to INT32.
 _ON_FLOATS = """AveragePool Clip Conv Erf Exp Floor Gemm GlobalAveragePool LayerNormalization Log MatMul
-    MaxPool QuantizeLinear Resize Sigmoid Softmax Sqrt"""
+    MaxPool Pow QuantizeLinear Resize Sigmoid Softmax Sqrt"""
 _ON_WHOLE_FROM_10 = "ReduceMax ReduceMean ReduceSum ReduceSumSquare Relu TopK"
 _ON_BOTH = """Abs Add Concat Div Flatten Gather GatherElements GatherND Max Min Mul Pad Reshape
     ScatterElements Shape Slice Split Sub Transpose Unsqueeze"""

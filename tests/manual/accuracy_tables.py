@@ -17,6 +17,8 @@ SETS = {
     "dobot_cubes": "cubes",
     "deeppcb_20085": "circuit board",
     "gearbox_tray": "gearbox",
+    "mvtecloco_juice_bottle": "juice bottle",
+    "mtd_magnetic_tile": "magnetic tile",
 }
 STEADY = [name for name in SETS if name != "dobot_cubes"]
 PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast")}
@@ -60,27 +62,26 @@ def _names(sets):
 
 def auroc():
     columns = [by_set(row, "image_auroc") for row in PRESETS | PEERS]
-    rows = [[label, *(tenths(each[name]) for each in columns)] for name, label in SETS.items()]
-    means = [f"**{tenths(fmean(each.values()))}**" for each in columns]
-    finer = _names(name for name, share in by_set("default", "finer").items() if share)
-    text = table(["Image AUROC, %", *(PRESETS | PEERS).values()], *rows, ["**Mean**", *means])
-    return f"{text}\n\n`default` chose its finer scale for: {finer}."
+    rows = [[label, *(tenths(each.get(name)) for each in columns)] for name, label in SETS.items()]
+    means = [f"**{tenths(fmean(each.values()))}**" if len(each) == len(SETS) else "" for each in columns]
+    return table(["Image AUROC, %", *(PRESETS | PEERS).values()], *rows, ["**Mean**", *means])
 
 
 def peers_ahead():
     ours, peers = by_set("default", "image_auroc"), {row: by_set(row, "image_auroc") for row in PEERS}
     wins = []
     for name, label in SETS.items():
-        best = max(peers, key=lambda row: peers[row][name])
+        best = max(peers, key=lambda row: peers[row].get(name, 0))
         if round(peers[best][name], 1) > round(ours[name], 1):
             wins.append(f"{label} ({PEERS[best]}, {peers[best][name]:.1f} to {ours[name]:.1f})")
-    return f"A peer beats `default` on {' and '.join(wins)}."
+    return f"A peer beats `default` on {', '.join(wins[:-1])} and {wins[-1]}."
 
 
 def maps():
-    rows = {row: label for row, label in (PRESETS | PEERS).items() if by_set(row, "aupro")}
+    masked = by_set("default", "aupro").keys()
+    rows = {row: label for row, label in (PRESETS | PEERS).items() if by_set(row, "aupro").keys() == masked}
     return table(
-        [f"Mean of the {len(by_set('default', 'aupro'))} sets with masks, %", *rows.values()],
+        [f"Mean of the {len(masked)} sets with masks, %", *rows.values()],
         ["Pixel AUROC", *(tenths(mean(row, "pixel_auroc")) for row in rows)],
         ["AUPRO", *(tenths(mean(row, "aupro")) for row in rows)],
     )
@@ -125,17 +126,11 @@ def studies():
 def drift():
     keys = "alarm in 1,000", "rejected out of focus", "alarm in 30 out of focus"
     steady, rejected, blurred = (by_set("default, drift", key) for key in keys)
-    rows = [
-        [
-            SETS[name],
-            "yes" if steady[name] else "no",
-            "yes" if blurred[name] else "no",
-            f"{rejected[name]:.0f}",
-        ]
-        for name in steady
-    ]
-    return table(
-        ["The alarm fires", "In 1,000 good frames", "In 30 out of focus", "Of those rejected, %"], *rows
+    noticed = sum(bool(blurred[name]) for name in STEADY)
+    return (
+        f"In 1,000 good frames the alarm fires on {_names(name for name in steady if steady[name])}. "
+        f"In 30 that are out of focus it fires on {noticed} of the {len(STEADY)} sets whose scene stays. "
+        f"Of those frames, {min(rejected.values()):.0f} to {max(rejected.values()):.0f}% are rejected."
     )
 
 
@@ -153,4 +148,4 @@ def precisions():
         "Image AUROC, change",
         "Most of the check's limit used, %",
     )
-    return table([f"On {_names(by_set(row, 'FP32 recall'))}", *heads], *rows)
+    return table([f"On {len(by_set(row, 'FP32 recall'))} sets", *heads], *rows)

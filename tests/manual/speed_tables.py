@@ -15,8 +15,8 @@ def headline():
     columns["PatchCore ResNet-18 1%"] = "PatchCore, ResNet-18"
 
     def milliseconds(label):
-        scales = (_by_label().get(each) for each in (label, lead.FINER.format(label)))
-        return " or ".join(f"{each['p50_ms']:.0f}" for each in scales if each)
+        rows = (_by_label().get(each) for each in (label, lead.WHOLE.format(label)))
+        return f"{max(each['p50_ms'] for each in rows if each):.0f}"
 
     text = table(
         ["", *columns.values()],
@@ -27,7 +27,7 @@ def headline():
     )
     return (
         f"{text}\n\nTimes are on {machine(read('speed')['conditions'])}, on the backend that the installs "
-        "above bring.\nThe second is for a part that needs a finer scale, which training decides."
+        "above bring."
     )
 
 
@@ -39,9 +39,10 @@ def latency():
     def row(each):
         macs = figure(each["macs"] / 1e9) if "macs" in each else ""
         label = "`{}`{}{}".format(*each["label"].partition(",")) if macs else each["label"]
-        return label, each["backend"], figure(each["p50_ms"]), figure(each["p99_ms"]), macs
+        times = figure(each["p50_ms"]), figure(each["p99_ms"])
+        return label, each["backend"], *times, macs, each.get("layers", "")
 
-    heads = "", "Backend", "p50, ms", "p99, ms", "Multiply-accumulates, billions"
+    heads = "", "Backend", "p50, ms", "p99, ms", "Multiply-accumulates, billions", "Layers"
     return table(heads, *map(row, _by_label().values()))
 
 
@@ -50,7 +51,7 @@ def targets():
 
 
 def profiles():
-    return table(*list(lead._profiles(read("speed")))[:-1])
+    return table(*list(lead._profiles(read("speed")))[:-2])
 
 
 def throughput():

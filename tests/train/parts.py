@@ -14,10 +14,12 @@ from normocc.train import PRESETS, make_recipe
 SIZE = (288, 224)
 # Fewer patches and modes than the presets have, to keep the suite quick.
 DEFAULT = dataclasses.replace(
-    PRESETS["default"], patches=130, finer_patches=0, mean_modes=256, rare_modes=768
+    PRESETS["default"], patches=320, mean_modes=256, rare_modes=768, screen_modes=512
 )
-FAST = dataclasses.replace(PRESETS["fast"], finer_patches=0, mean_modes=128, rare_modes=384)
-CNN = make_recipe("fast", encoder="resnet18.a1_in1k", finer_patches=0, mean_modes=128, rare_modes=384)
+FAST = dataclasses.replace(PRESETS["fast"], mean_modes=128, rare_modes=384)
+CNN = make_recipe("fast", encoder="resnet18.a1_in1k", mean_modes=128, rare_modes=384)
+FORMAT_2 = {"coarse_patches": 0, "deep_share": 0.23, "least_deep": 32}
+"""What makes a recipe one with an early exit, as the presets of format 2 were."""
 
 
 def serve(model, folder, precision="fp32", **options):

@@ -13,11 +13,12 @@ from normocc.train import OnlineDetector, load_checkpoint, save_checkpoint, upda
 from tests.gpu_doubles import torch_cuda
 from tests.runtime.samples import save
 from tests.tiny_models import RECIPES, train_tiny
+from tests.train.parts import FORMAT_2
 
 pytestmark = pytest.mark.slow
 VARIANTS = {
     **{preset: (preset, {}, {}) for preset in RECIPES},
-    "two scales in bands": ("default", {"finer_patches": 130, "bands": 2}, {}),
+    "early exit in bands": ("default", FORMAT_2 | {"bands": 2}, {}),
     "tiles": ("fast", {}, {"size": (128, 96), "tile": 64}),
     "no guards": ("fast", {"guarded": False}, {}),
     "literal": ("paper", {"solver": "literal", "center": "mean", "epochs": 1}, {}),

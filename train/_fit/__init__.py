@@ -1,5 +1,5 @@
 """From good images to a scorer and its threshold.
 
-`planning.py` chooses where to look and how finely, and `fitting.py` is the loop. That fits `prototypes`,
+`planning.py` chooses where to look, and `fitting.py` is the loop. That fits the `screen` and `prototypes`,
 scores each image by `cross_fitting`, keeps `suspects` out, and ends with the `calibration` of the limits.
 """

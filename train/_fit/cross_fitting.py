@@ -15,13 +15,14 @@ from normocc.train._fit.rounds import Round
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.guards import MemoryBank
-from normocc.train._model.head import Head, Modes, image_scores
+from normocc.train._model.head import Head, HeadWithRadii, Modes, image_scores
 from normocc.train._model.limits import Limits, log_mean_distance
-from normocc.train._model.scorer import Queries
+from normocc.train._model.queries import Queries
 
 _FOLDS = 4  # Each costs one more fit.
 _FEW = 32  # With up to so many distinct shots, a quarter that is left out would be missed,
 _FOLDS_IF_FEW = 10  # so they get more folds.
+_COARSE_SHARE = 4  # The coarse view has one mode for so many of the patches'.
 _SAMPLED = 64  # Patches of an image that give its median distance closely enough.
 
 
@@ -58,20 +59,31 @@ class FitState:
     early_exit: EarlyExit | None = None
     keeps_projector: bool = False
     """Scores from different rounds must share one scale."""
+    screen: HeadWithRadii | None = None
+    coarse: Modes | None = None
 
     def with_more(
         self, batch: Round, queries: Queries, for_patches: Tensor, for_guards: Tensor
     ) -> "FitState":
         """Having learnt every view of the chosen images, each bool [n]."""
-        patches = batch.features.patches[for_patches[batch.owners]].flatten(0, 1)
+        recipe, coarse = self.extractor.network.recipe, None
+        patches = queries.examples[for_patches[batch.owners]].flatten(0, 1)
         guards = {
             name: fit_memory_bank(
                 GUARDS[name], queries.guarded[name][for_guards[batch.owners]], self.guards.get(name)
             )
             for name in self.extractor.guards
         }
-        modes = fit_modes(patches, self.extractor.network.recipe, self.modes, self.keeps_projector)
-        return replace(self, modes=modes, guards=guards, keeps_projector=True)
+        modes = fit_modes(patches, recipe, self.modes, self.keeps_projector)
+        if queries.coarse is not None:
+            means, rare = (-(-count // _COARSE_SHARE) for count in (recipe.mean_modes, recipe.rare_modes))
+            fewer = replace(recipe, mean_modes=means, rare_modes=rare, position=0)
+            views = queries.coarse[for_guards[batch.owners]].flatten(0, 1)
+            coarse = fit_modes(views, fewer, self.coarse, self.keeps_projector)
+        return replace(self, modes=modes, guards=guards, keeps_projector=True, coarse=coarse)
+
+    def coarse_head(self) -> HeadWithRadii | None:
+        return with_radii(self.coarse.head(torch.zeros(len(self.coarse.weight)))) if self.coarse else None
 
     def head(self, center: Tensor | None = None) -> Head:
         """The centre [D] cancels out of every distance, so only a head that is kept needs one."""
@@ -102,57 +114,67 @@ class CrossFit:
     def __init__(
         self, batch: Round, queries: Queries, earlier: FitState, trusted: Tensor | bool = True
     ) -> None:
-        views, layout = batch.judged, queries.guarded.get("layout")
+        views, layout = batch.judged, queries.guarded.get("layout", queries.coarse)
         self._extractor = earlier.extractor
         self._folds = assign_folds(batch.groups, None if layout is None else layout[views].flatten(1))
-        self._fits: list[tuple[Head, dict[str, MemoryBank]]] = []
+        self._fits: list[tuple[Head, Head | None, dict[str, MemoryBank]]] = []
         for fold in progress(self._folds.unique(), "Cross-fitting", unit="fold"):
             others = (self._folds != fold) & trusted
             if earlier.modes is None and not others.any():
                 others = self._folds != fold
             fit = earlier.with_more(batch, queries, others, others) if others.any() else earlier
-            self._fits.append((fit.head(), fit.guards))
+            self._fits.append((fit.head(), fit.coarse_head(), fit.guards))
 
-        deep, guarded = self._distances(torch.arange(len(views)), queries, views)
+        deep, coarse, guarded = self._distances(torch.arange(len(views)), queries, views)
         self.new_spreads: dict[str, Tensor] = {}
         """For each guard's places, in a first round. The banks of a later one have theirs."""
         if not earlier.guards:
             is_trusted = torch.ones(len(views), dtype=torch.bool) & trusted
             self.new_spreads = {name: place_spreads(each[is_trusted]) for name, each in guarded.items()}
-        logs, log_means = self._scores(deep, queries.weights[views], guarded)
-        self.scores = HeldOut(logs, batch.features.embedding[views], log_means, batch.moved[views])
+        logs, log_means = self._scores(deep, queries.weights[views], coarse, guarded)
+        self.scores = HeldOut(logs, queries.embedding[views], log_means, batch.moved[views])
         """Of the view by which each image is judged."""
 
     def score(self, images: Tensor, queries: Queries) -> tuple[Tensor, Tensor]:
         """The `logs` and `log_means` of one other view each of the `images`, int64 [k]."""
-        deep, guarded = self._distances(images, queries, torch.arange(len(images)))
-        return self._scores(deep, queries.weights, guarded)
+        deep, coarse, guarded = self._distances(images, queries, torch.arange(len(images)))
+        return self._scores(deep, queries.weights, coarse, guarded)
 
-    def log_medians(self, batch: Round) -> Tensor:
+    def log_medians(self, batch: Round, queries: Queries) -> Tensor:
         """float32 [n]: the log of each image's median patch distance, on a sample of its patches."""
-        patches, medians = batch.features.patches, torch.empty(len(batch.paths))
+        patches, medians = queries.examples, torch.empty(len(batch.paths))
         sample = patches[:, :: max(1, patches.shape[1] // _SAMPLED) | 1]
-        for fold, (head, _) in enumerate(self._fits):
+        for fold, (head, *_) in enumerate(self._fits):
             held = self._folds == fold
             medians[held] = head.distances(sample[batch.judged[held]]).median(1).values
         return medians.log()
 
-    def _distances(self, images: Tensor, queries: Queries, views: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    def _distances(
+        self, images: Tensor, queries: Queries, views: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """Of the patches, of the coarse view, which is empty without one, and of each guard."""
         deep = torch.empty(len(images), queries.weights.shape[1])
+        coarse = torch.empty(len(images), 0 if queries.coarse is None else queries.coarse.shape[1])
         guarded = {
             name: torch.empty(len(images), *queries.guarded[name].shape[1:3])
             for name in self._extractor.guards
         }
         for fold in self._folds[images].unique():
-            held, (head, guards) = self._folds[images] == fold, self._fits[fold]
+            held, (head, coarse_head, guards) = self._folds[images] == fold, self._fits[fold]
             deep[held] = head.distances(queries.patches[views[held]])
+            if coarse_head and queries.coarse is not None:
+                coarse[held] = coarse_head.distances(queries.coarse[views[held]])
             for name, bank in guards.items():
                 guarded[name][held] = bank.distances(queries.guarded[name][views[held]])
-        return deep, guarded
+        return deep, coarse, guarded
 
-    def _scores(self, deep: Tensor, weights: Tensor, guarded: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        extractor, weighted = self._extractor, deep * weights
+    def _scores(
+        self, deep: Tensor, weights: Tensor, coarse: Tensor, guarded: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        recipe, weighted = self._extractor.network.recipe, deep * weights
         guarded = guarded | {name: guarded[name] / each[:, None] for name, each in self.new_spreads.items()}
-        patches = image_scores(weighted, extractor.network.recipe, len(extractor.inspected_cells))
-        raw = torch.stack([patches, *(each.flatten(1).amax(1) for each in guarded.values())], 1)
-        return raw.clamp(min=1e-6).log(), log_mean_distance(weighted, weights)
+        raw = [image_scores(weighted, recipe, len(self._extractor.inspected_cells))]
+        if coarse.numel():
+            raw.append(image_scores(coarse, recipe))
+        raw += [each.flatten(1).amax(1) for each in guarded.values()]
+        return torch.stack(raw, 1).clamp(min=1e-6).log(), log_mean_distance(weighted, weights)

@@ -8,10 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from normocc.train._fit.prototypes import fit_modes
-from normocc.train._model.early_exit import EarlyExit, transformer_of, used_cells, with_one
+from normocc.train._model.early_exit import EarlyExit, with_one
 from normocc.train._model.encoders import TransformerEncoder
 from normocc.train._model.head import Modes
 from normocc.train._model.network import Network
+from normocc.train._model.selection import transformer_of, used_cells
 
 _SCREEN_MODES = 256  # Every patch is compared with each, so they must cost far less than a block.
 _SCREEN_KEPT = 192  # Those that an update keeps, which leaves a quarter for what is new.

@@ -45,9 +45,13 @@ def fit_memory_bank(guard: Guard, features: Tensor, earlier: MemoryBank | None) 
     return MemoryBank(weight, _k_center(rows @ weight, guard.examples), floor, torch.ones(len(rows)))
 
 
-def least_limits(names: Sequence[str]) -> Tensor:
-    """float32 [1 + guards]: the log of the lowest limit that the patches and each of these guards may get."""
-    least = (_LEAST_LIMIT * GUARDS[name].floor if GUARDS[name].of_pixels else 1e-6 for name in names)
+def of_pixels(check: str) -> bool:
+    return check in GUARDS and GUARDS[check].of_pixels
+
+
+def least_limits(checks: Sequence[str]) -> Tensor:
+    """float32 [C]: the log of the lowest limit that each check may get. The patches come first."""
+    least = (_LEAST_LIMIT * GUARDS[name].floor if of_pixels(name) else 1e-6 for name in checks[1:])
     return torch.tensor([1e-3, *least]).log()
 
 

@@ -1,13 +1,11 @@
 """The closed-form fit of K modes: whiten, take k-means, and cover rare patches with a k-center coreset."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from normocc.train._model.head import Head, Modes, nearest
-from normocc.train._model.scorer import Scorer
+from normocc.train._model.head import Head, HeadWithRadii, Modes, nearest
+from normocc.train._model.limits import exact_distances
 from normocc.train.recipe import Recipe
 
 _WHITENING_CLUSTERS = 256  # Enough that what is left around a mean is noise, and not another look.
@@ -48,22 +46,27 @@ def fit_modes(
     # Only the worst covered patches can be picked, so the search leaves the others out.
     gaps = torch.cat([nearest(project(rows), means)[0] for rows in patches.split(8192)])
     worst = gaps.topk(min(len(gaps), max(len(gaps) // 4, 3 * total))).indices
-    rare = _k_center(torch.cat([old[~is_mean], project(patches[worst])]), means, total - len(means))
+    candidates = torch.cat([old[~is_mean], project(patches[worst])])
+    rare = candidates[k_center(candidates, means, total - len(means))]
 
     projected = torch.cat([means, rare])
     points = torch.linalg.solve(weight.double(), projected.double().T).T.float() + origin
     return Modes(weight, points.contiguous(), torch.cat([counts, counts.new_zeros(len(rare))]))
 
 
-def with_radii(head: Head) -> Scorer:
-    """Give each mode a radius that grows with its gap to the nearest others."""
-    points, gaps = head.biases - head.biases.mean(0), []
+def with_radii(head: Head, is_whitened: bool = True) -> HeadWithRadii:
+    """Give each mode a radius that grows with its gap to the nearest others.
+
+    Whitening makes the usual distance 1. Without it, the gaps are counted in their own mean.
+    """
+    points, closest = head.biases - head.biases.mean(0), []
     for part in points.split(_ROWS):
-        between = torch.cdist(part, points)
-        between.masked_fill_(between < _SAME_MODE, torch.inf)
-        closest = between.topk(min(_NEIGHBOURS, len(points)), largest=False).values
-        gaps.append(closest.nan_to_num(posinf=1.0).mean(1))
-    return replace(Scorer.of(head), radii=torch.cat(gaps).clamp(min=_LEAST_GAP) ** _RADIUS_POWER)
+        between = torch.cdist(part, points) if is_whitened else exact_distances(part, points)
+        between.masked_fill_(between <= _SAME_MODE * is_whitened, torch.inf)
+        closest.append(between.topk(min(_NEIGHBOURS, len(points)), largest=False).values)
+    gaps = torch.cat(closest).nan_to_num(posinf=1.0).mean(1)
+    radii = (gaps if is_whitened else gaps / gaps.mean()).clamp(min=_LEAST_GAP) ** _RADIUS_POWER
+    return HeadWithRadii(head.weight, head.biases, head.center, radii)
 
 
 def _projector(sample: Tensor, recipe: Recipe) -> Tensor:
@@ -108,14 +111,14 @@ def _cluster(
     return means, counts[counts > 0].to(points.device)
 
 
-def _k_center(points: Tensor, modes: Tensor, count: int) -> Tensor:
-    """A greedy k-center coreset: `count` of `points` [P,E], each the farthest from `modes` and those before.
+def k_center(points: Tensor, modes: Tensor, count: int) -> Tensor:
+    """A greedy k-center coreset of `points` [P,E], int64 [count]: each the farthest from all so far.
 
-    Selection are made many at a time from a shortlist, which keeps the work in large matrix products.
+    Picks are made many at a time from a shortlist, which keeps the work in large matrix products.
     Once every point is taken, picks repeat, so that the model has one size for any data.
     """
     gaps = nearest(points, modes)[0]
-    picked = [points[:0]]
+    picked = [gaps[:0].long()]
     for start in range(0, count, _PICKS):
         values, indices = gaps.topk(min(_SHORTLIST, len(gaps)))
         shortlist, left = points[indices], values.cpu().numpy()
@@ -124,6 +127,6 @@ def _k_center(points: Tensor, modes: Tensor, count: int) -> Tensor:
         for _ in range(min(_PICKS, count - start)):
             picks.append(int(left.argmax()))
             left = np.minimum(left, between[picks[-1]])
-        picked.append(shortlist[picks])
-        gaps = torch.minimum(gaps, nearest(points, picked[-1])[0])
+        picked.append(indices[picks])
+        gaps = torch.minimum(gaps, nearest(points, shortlist[picks])[0])
     return torch.cat(picked)

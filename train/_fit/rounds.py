@@ -14,7 +14,7 @@ from normocc.runtime._cli.console import progress
 from normocc.train._data.images import GoodImages
 from normocc.train._data.repeats import Repeats
 from normocc.train._data.views import Pixels, plan_views, read_views
-from normocc.train._model.features import FeatureExtractor, Features
+from normocc.train._model.features import FeatureExtractor, Features, Windows
 
 _LEAST_IMAGES = 8  # However large the frames, a round has enough to cross-fit.
 _MOST_IMAGES = 1000  # However small, as the folds compare every image with every other.
@@ -33,8 +33,8 @@ class Round:
     """int64 [v], rising: the image that each view shows."""
     moved: Tensor
     """bool [v]."""
-    features: Features
-    """Of the views. The tokens and the patches are float16."""
+    features: Features | Windows
+    """Of the views. An encoder's tokens and patches are float16."""
 
     @property
     def judged(self) -> Tensor:
@@ -66,7 +66,10 @@ def read_rounds(
             path, network.layout.size, network.recipe.depth, plans[indices[path]], indices[path]
         )
 
-    stream = images.read_with(progress(images.shuffled(network.recipe.seed), "Encoding"), read)
+    stream = images.read_with(
+        progress(images.shuffled(network.recipe.seed), "Reading" if extractor.has_cascade else "Encoding"),
+        read,
+    )
     repeats, longest = Repeats(), sum(sorted(map(len, plans))[-size:])
     while True:
         paths, numbers, store = [], [], _Store(extractor, longest)
@@ -103,20 +106,19 @@ class _Store:
             ):
                 self._encode()
 
-    def finish(self) -> Features:
+    def finish(self) -> Features | Windows:
         if self._waiting:
             self._encode()
         filled = {name: each[: self._count] for name, each in self._tensors.items()}
+        if self._extractor.has_cascade:
+            return Windows(filled.pop("pixels"), filled.pop("textures"), filled)
         return Features(filled.pop("early"), filled.pop("patches"), filled.pop("embedding"), filled)
 
     def _encode(self) -> None:
         features = self._extractor.extract(np.stack(self._waiting))
-        parts = {
-            "early": features.early.half(),
-            "patches": features.patches.half(),
-            "embedding": features.embedding,
-            **features.guarded,
-        }
+        parts = features._asdict()
+        parts |= parts.pop("guarded")
+        parts |= {name: parts[name].half() for name in ("early", "patches") if name in parts}
         for name, part in parts.items():
             if name not in self._tensors:
                 self._tensors[name] = part.new_empty(self._capacity, *part.shape[1:])

@@ -1,5 +1,6 @@
 """The model in its plain PyTorch form, against which every export is checked. Nothing here is fitted.
 
 `network.py` is what is fixed before training, and `scorer.py` holds what training learns: the `head`, the
-`early_exit`, the `guards` and their `limits`. docs/method.md gives the reasons.
+screen of the `cascade`, the `guards` and their `limits`. docs/method.md gives the reasons. Only models of
+format 2 have an `early_exit`.
 """

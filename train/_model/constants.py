@@ -1,6 +1,6 @@
 """The numbers that a checkpoint's scores and maps depend on, but that it does not store.
 
-They are part of formats 1 and 2. A file that was fitted with these values would score differently with
+They are part of the formats. A file that was fitted with these values would score differently with
 others, so a new value needs a new format version, and these must stay for the old files.
 `tests/test_formats.py` fails if one of them changes.
 """
@@ -10,6 +10,24 @@ BLANK = 128
 SQUARE_FLOOR = 1e-3
 """Added under the root when there are several modes, whose usual distance is 1. A patch that is itself
 a mode would otherwise sit where the root magnifies rounding without bound."""
+
+BLACK_LEVEL = 4.0
+"""Added to a pixel before its root is taken, which would otherwise magnify the noise in the dark."""
+ENVELOPE = 0.4
+"""A Gabor filter's deviation, as a share of its period,"""
+LEAST_ENVELOPE = 0.18
+"""and at least this share of a patch, so that neighbouring filters leave no gap between them."""
+ENERGY_FLOOR = 0.01
+"""Added to an energy before its root is taken: about what a sensor's noise gives."""
+CUT_MARGIN = 0.002
+"""A patch within this of the priority at a cascade's cut has no weight, so that ties decide nothing."""
+CUT_FADE = 0.01
+"""Past that, its weight rises to 1 over this share of the priority."""
+SCREEN_POWER = 0.2
+"""A selected patch's distance is multiplied by this power of its distance at the screen."""
+COARSE_POWER = 0.5
+"""The coarse view scores this power of its distance over its limit. Good parts spread about twice as widely
+in it as in their patches, and the two scores then rank alike."""
 
 FADE = 4.0
 """Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect."""
@@ -22,7 +40,7 @@ DARK = 24.0
 REGIONS = 7
 """The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
 LAYOUT_FADE = 0.75
-"""The power with which the layout guard's map falls under its limit."""
+"""The power with which the map of the coarse view, or of the layout guard, falls under its limit."""
 LAYOUT_YIELD = 0.06
 """That map is coarse, so once the patches reject a frame it sinks by up to this share of the threshold, to
 just under it, and leaves the regions to them."""

@@ -1,11 +1,11 @@
-"""Most patches leave a transformer after its first blocks, and only the least usual ones go on.
+"""The early exit of format 2, whose models still score, export and update with it.
 
+Most patches leave a transformer after its first blocks, and only the least usual ones go on.
 Those still attend to every patch: the keys and values that the others would have had are predicted
 from their early tokens, by least squares on the part's own images.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,11 +15,7 @@ from normocc.train._model.constants import FULL_WEIGHT, LEAST_FADE
 from normocc.train._model.encoders import TransformerEncoder
 from normocc.train._model.head import Head, Modes
 from normocc.train._model.network import Network
-
-MAX_TOP_K = 3839
-"""TensorRT sorts no more."""
-UNUSED = -1e4
-"""Added to the priority of a patch that is not inspected."""
+from normocc.train._model.selection import MAX_TOP_K, Selection, priorities, transformer_of
 
 
 def deep_count(network: Network) -> int:
@@ -35,29 +31,6 @@ def deep_count(network: Network) -> int:
 def full_count(count: int) -> int:
     """How many of `count` deep patches have their whole weight; the rest fade out toward the cut."""
     return round(FULL_WEIGHT * count)
-
-
-def used_cells(network: Network) -> Tensor:
-    """bool [windows, p]: the cells of each window that reach the score."""
-    used = torch.zeros(len(network.places), dtype=torch.bool)
-    used[torch.from_numpy(network.stitch_index)[network.inspected]] = True
-    return used.view(network.layout.windows, -1)
-
-
-class Selection(NamedTuple):
-    """What became of B windows of p patches, of which m went on."""
-
-    features: Tensor
-    """float32 [B,m,D]."""
-    cells: Tensor
-    """int64 [B,m]: which patches those are."""
-    weights: Tensor
-    """float32 [B,m], from 0 to 1. They reach 0 at the cut, so rounding that swaps two patches there
-    changes nothing."""
-    screen_distances: Tensor
-    """float32 [B,p]: every patch's distance at the screen."""
-    whole: Tensor
-    """float32 [B,D]: the feature of the class token."""
 
 
 @dataclass(frozen=True)
@@ -76,21 +49,19 @@ class EarlyExit:
     def head(self) -> Head:
         return self.screen.head(torch.zeros(len(self.screen.weight)))
 
-    def run(self, network: Network, early: Tensor) -> Selection:
-        """From the early tokens [B,T,D] of whole frames."""
+    def run(self, network: Network, early: Tensor) -> tuple[Selection, Tensor]:
+        """From the early tokens [B,T,D] of whole frames. Also gives the class tokens' features [B,D]."""
         windows = network.layout.windows
         parts = [self._run(network, part) for part in early.split(windows * max(1, 16 // windows))]
-        return Selection(*map(torch.cat, zip(*parts, strict=True)))
+        *selected, class_tokens = map(torch.cat, zip(*parts, strict=True))
+        return Selection(*selected), class_tokens
 
-    def _run(self, network: Network, early: Tensor) -> Selection:
+    def _run(self, network: Network, early: Tensor) -> tuple[Tensor, ...]:
         encoder, early, count = transformer_of(network), early.float(), deep_count(network)
         prefix = encoder.net.num_prefix_tokens
         normed = encoder.layer_norm(early[:, prefix:])
         screened = self.head.distances(normed)
-        # A defect's neighbours go on with it, since it is told by them.
-        around = F.avg_pool2d(screened.view(-1, 1, *network.shapes[-1][1:]), 3, 1, 1, count_include_pad=False)
-        unused = UNUSED * ~used_cells(network).repeat(len(early) // network.layout.windows, 1)
-        priority, order = (screened + around.flatten(1) + unused).sort(descending=True, stable=True)
+        priority, order = priorities(network, screened).sort(descending=True, stable=True)
         cut = priority[:, count : count + 1].clamp(min=0)
         fade = (priority[:, full_count(count) - 1, None] - cut).clamp(min=0) + LEAST_FADE * cut + 1e-6
         weights = F.pad(((priority - cut) / fade).clamp(0, 1), (prefix, 0), value=1.0)[..., None]
@@ -102,9 +73,7 @@ class EarlyExit:
             lambda *batch: [_finish(encoder, context, *batch)], tokens, weights, codes
         )
         features = features.cpu()
-        return Selection(
-            features[:, prefix:], order[:, :count], weights[:, prefix:, 0], screened, features[:, 0]
-        )
+        return features[:, prefix:], order[:, :count], weights[:, prefix:, 0], screened, features[:, 0]
 
 
 def _finish(
@@ -121,11 +90,6 @@ def _finish(
         tokens = tokens + block.ls2(block.mlp(block.norm2(tokens)))
         normed.append(encoder.layer_norm(tokens))
     return torch.stack(normed).mean(0)
-
-
-def transformer_of(network: Network) -> TransformerEncoder:
-    assert isinstance(network.encoder, TransformerEncoder)
-    return network.encoder
 
 
 def _take(rows: Tensor, order: Tensor) -> Tensor:

@@ -10,10 +10,12 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from normocc.train._model.cascade import selected_count
 from normocc.train._model.constants import DARK, REGIONS
 from normocc.train._model.early_exit import deep_count
 from normocc.train._model.encoders import TransformerEncoder, concatenate
 from normocc.train._model.network import Network
+from normocc.train._model.texture import textures
 
 
 class Encoded(NamedTuple):
@@ -39,15 +41,26 @@ def encode(network: Network, windows: Tensor) -> Encoded:
     return Encoded(*(each.cpu() for each in network.in_batches(layers, windows)))
 
 
+class Windows(NamedTuple):
+    """Of N frames, for a cascade, whose encoder must wait for its screen."""
+
+    pixels: Tensor
+    """uint8 [N, windows, h, w, 3]."""
+    textures: Tensor
+    """float32 [N,cells,E], of all windows."""
+    guarded: dict[str, Tensor]
+    """Each guard's features, float32 [N,G,Q,D]."""
+
+
 class Features(NamedTuple):
-    """Of N frames, all float32."""
+    """Of N frames, from an encoder that every patch enters. All are float32."""
 
     early: Tensor
     """[N, windows, T, D]."""
     patches: Tensor
     """[N,P,D]: the inspected ones."""
     embedding: Tensor
-    """[N,D]: their mean before the exit. It stands for the whole image, and tells products apart."""
+    """[N,D]: their mean before the exit."""
     guarded: dict[str, Tensor]
     """Each guard's features [N,G,Q,D]. With an early exit, `whole` is yet to come."""
 
@@ -94,16 +107,32 @@ class FeatureExtractor:
         return side if side % 2 else side // 2
 
     @property
+    def has_cascade(self) -> bool:
+        return self.guarded and selected_count(self.network) > 0
+
+    @property
     def guards(self) -> list[str]:
+        """A cascade's coarse view does the work of the first two."""
         if not self.guarded:
             return []
-        return ["whole", "layout", "colour", *["surroundings"] * bool(self.outside.any())]
+        of_pixels = ["colour", *["surroundings"] * bool(self.outside.any())]
+        return of_pixels if self.has_cascade else ["whole", "layout", *of_pixels]
 
-    def extract(self, images: NDArray[np.uint8]) -> Features:
+    @property
+    def checks(self) -> list[str]:
+        """In the order of their limits and scores."""
+        return ["patches", *["coarse"] * self.has_cascade, *self.guards]
+
+    def extract(self, images: NDArray[np.uint8]) -> Features | Windows:
         """Frames uint8 [N,H,W,3] at the input size."""
         network, count = self.network, len(images)
         pixels = network.paint_outside(images)
-        early, cells = encode(network, network.cut_windows(pixels))
+        windows = network.cut_windows(pixels)
+        if self.has_cascade:
+            parts = [textures(each, network.encoder.stride) for each in windows.split(network.batch_windows)]
+            described = torch.cat(parts).reshape(count, len(network.places), -1)
+            return Windows(windows.unflatten(0, (count, -1)), described, self._of_pixels(pixels))
+        early, cells = encode(network, windows)
         cells = shallow = cells.reshape(count, -1, cells.shape[2])[:, self.inspected_cells]
         if isinstance(network.encoder, TransformerEncoder) and early.numel():
             tokens = early[:, network.encoder.net.num_prefix_tokens :]

@@ -1,6 +1,6 @@
 """The head of every model: one projector, one centre, and a bias for each of K prototypes, or modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -53,6 +53,36 @@ class Head:
         modes = self.center - self.biases
         origin = modes.mean(0)
         return features.flatten(0, -2).float() @ self.weight.T - origin, modes - origin
+
+
+@dataclass(frozen=True)
+class HeadWithRadii(Head):
+    radii: Tensor | None = None
+    """float32 [K]: each mode's distances are divided by its own. Where good patches lie far apart, a new one
+    may lie farther out too."""
+
+    def select(self, modes: Tensor) -> "HeadWithRadii":
+        """With only these modes, bool [K]."""
+        return replace(
+            self, biases=self.biases[modes], radii=None if self.radii is None else self.radii[modes]
+        )
+
+    def distances(self, features: Tensor) -> Tensor:
+        if self.radii is None:
+            return super().distances(features)
+        squares = _nearest_squares(*self.project(features), self.radii**-2)
+        return (squares + SQUARE_FLOOR).sqrt().view(features.shape[:-1])
+
+
+def _nearest_squares(points: Tensor, modes: Tensor, gains: Tensor) -> Tensor:
+    """float32 [P]: the least squared distance to a mode, each multiplied by that mode's gain [K]."""
+    factors = torch.cat([2 * modes.T, -torch.ones_like(gains)[None]]) * gains
+    offsets, squares = -modes.square().sum(1) * gains, []
+    for rows in points.split(ROWS):
+        widened = torch.cat([rows, rows.square().sum(1, keepdim=True)], 1)
+        best = torch.addmm(offsets, widened, factors).cpu().numpy().argmax(1)
+        squares.append((rows - modes[best]).square().sum(1) * gains[best])
+    return torch.cat(squares)
 
 
 @dataclass(frozen=True)

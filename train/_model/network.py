@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from normocc.runtime._cli.console import progress
 from normocc.runtime.errors import BackendError
 from normocc.train._model.constants import BLANK
 from normocc.train._model.encoders import Encoder, concatenate
@@ -98,10 +99,13 @@ class Network:
         cuts = [pixels[:, y : y + height, x : x + width] for y in self.layout.tops for x in self.layout.lefts]
         return torch.stack(cuts, 1).flatten(0, 1)
 
-    def in_batches(self, work: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> list[Tensor]:
+    def in_batches(
+        self, work: Callable[..., Sequence[Tensor]], *inputs: Tensor, shows_progress: bool = False
+    ) -> list[Tensor]:
         """Run layers of the encoder on its device, a few windows at a time. The outputs are float32."""
-        batches = zip(*(each.split(self.batch_windows) for each in inputs), strict=True)
-        parts = [work(*(each.to(self.device) for each in batch)) for batch in batches]
+        batches = list(zip(*(each.split(self.batch_windows) for each in inputs), strict=True))
+        stream = progress(batches, "Encoding", unit="batch") if shows_progress else batches
+        parts = [work(*(each.to(self.device) for each in batch)) for batch in stream]
         outputs = [torch.cat(output).float() for output in zip(*parts, strict=True)]
         if not all(each.sum().isfinite() for each in outputs):
             raise BackendError(
@@ -136,12 +140,12 @@ class Network:
         rows, columns = self.stitch_index.shape
         width, height = self.layout.size
         return (
-            _spread(rows, top, bottom, height, self.recipe.smoothing),
-            _spread(columns, left, right, width, self.recipe.smoothing),
+            spread(rows, top, bottom, height, self.recipe.smoothing),
+            spread(columns, left, right, width, self.recipe.smoothing),
         )
 
 
-def _spread(cells: int, start: int, stop: int, side: int, sigma: float) -> NDArray[np.float32]:
+def spread(cells: int, start: int, stop: int, side: int, sigma: float) -> NDArray[np.float32]:
     """Along an axis of `side` pixels, the weight on each of `cells` that lie from `start` to `stop`."""
     positions = np.arange(side) + 0.5
     offsets = np.linspace(-3, 3, 25)

@@ -20,10 +20,10 @@ from normocc.train._model.network import Network
 
 @contextmanager
 def cached_encoder(folder: Path) -> Iterator[None]:
-    """Within this, guarded trainings encode a window only once. Entries are float16, as training keeps them.
+    """Within this, guarded trainings with no cascade encode a window only once.
 
-    An entry is named by its pixels and by what the encoder makes of a fixed picture, so a change in
-    the weights or in the encoder's code never meets an old one.
+    Entries are float16, as training keeps them. An entry is named by its pixels and by what the encoder
+    makes of a fixed picture, so a change in the weights or in the encoder's code never meets an old one.
     """
     encode = features.encode
     marks: weakref.WeakKeyDictionary[torch.nn.Module, bytes] = weakref.WeakKeyDictionary()

@@ -43,14 +43,13 @@ def _rates(evaluation: Evaluation, label: str) -> Rows:
 
 
 def headline(trial: Trial) -> Rows:
-    """The metrics of normocc-eval, the box's share of the frame, and whether the finer scale was chosen."""
+    """The metrics of normocc-eval, and the box's share of the frame."""
     result, network = trial.measure(trial.checkpoint("all")), trial.model.network
     yield from (
         (name, result[name]) for name in ("image_auroc", "pixel_auroc", "aupro", "false_alarm_rate", "recall")
     )
     left, top, right, bottom = network.layout.box
     yield "box", (right - left) * (bottom - top) / math.prod(network.layout.size)
-    yield "finer", float(len(network.places) > trial.recipe.patches > 0)
 
 
 def few(trial: Trial) -> Rows:

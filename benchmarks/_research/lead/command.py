@@ -60,7 +60,7 @@ def _work(arguments: Arguments) -> int:
     write_results(arguments.output, measured)
     print(tables.tables(measured))
     if arguments.plot:
-        write_file(arguments.plot, draw(*tables.points(measured, means), arguments.plot.suffix[1:].lower()))
+        write_file(arguments.plot, draw(tables.points(measured), means, arguments.plot.suffix[1:].lower()))
     return 0
 
 

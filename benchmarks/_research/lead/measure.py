@@ -38,7 +38,9 @@ def measure(
     run["details"] = {
         label: _in_detail(graphs[label], ours[label].backend, jpeg, schedule) for label in _IN_DETAIL
     }
-    run["profiles_ms"] = {label: profile(graph, None) for label, graph in graphs.items()}
+    run["profiles_ms"] = {}
+    for row in run["ours"]:
+        run["profiles_ms"][row["label"]], row["layers"] = profile(graphs[row["label"]], None)
     return run
 
 

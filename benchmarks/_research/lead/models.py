@@ -12,24 +12,26 @@ from normocc.train.training import train
 log = logging.getLogger("normocc")
 
 OURS = ("default", "fast", "accurate")
-FINER = "{}, finer"
-INT8 = "default, INT8"
+WHOLE = "{}, whole frame"
+INT8 = "{}, INT8"
+_QUANTISED = ("default", "fast")
 _IMAGES = 32
 
 
 def make_graphs(part: Path, texture: Path, work: Path) -> dict[str, Path]:
-    """Each preset on `part`, and on `texture` at its finer scale. Those that `work` holds are kept."""
+    """Each preset on `part`, whose box makes the input larger, and on `texture`. `work` keeps them."""
     graphs: dict[str, Path] = {}
     for preset in OURS:
-        usual, finer = replace(PRESETS[preset], finer_patches=0), replace(PRESETS[preset], finer_gain=-1)
-        for label, recipe, folder in ((preset, usual, part), (FINER.format(preset), finer, texture)):
-            wanted = {label: "fp32"} | ({INT8: "int8"} if label == "default" else {})
-            graphs |= {name: work / f"{name.replace(', ', '-').lower()}.onnx" for name in wanted}
+        for label, folder in ((preset, part), (WHOLE.format(preset), texture)):
+            wanted = {label: "fp32"} | ({INT8.format(label): "int8"} if label in _QUANTISED else {})
+            graphs |= {
+                name: work / f"{'-'.join(name.replace(',', '').lower().split())}.onnx" for name in wanted
+            }
             if all(graphs[name].is_file() for name in wanted):
                 continue
             log.info("Making %s", label)
             images = open_good_images(folder)
-            model = train(replace(images, paths=images.shuffled(0)[:_IMAGES]), recipe)
+            model = train(replace(images, paths=images.shuffled(0)[:_IMAGES]), PRESETS[preset])
             for name, precision in wanted.items():
                 export(model, graphs[name], precision, calibration=folder if precision == "int8" else None)
     return graphs

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 from normocc.runtime._backends.openvino import open_core
 from normocc.runtime.model_file import open_model
@@ -19,8 +20,14 @@ _GROUPS = {
 }
 
 
-def profile(graph: Path, threads: int | None) -> dict[str, float]:
-    """Milliseconds a frame in FP32, by part of the graph."""
+class Profile(NamedTuple):
+    milliseconds: dict[str, float]
+    """For a frame in FP32, by part of the graph."""
+    layers: int
+    """How many ran, after fusion. On a GPU each is a launch, which can cost more than its arithmetic."""
+
+
+def profile(graph: Path, threads: int | None) -> Profile:
     core, file = open_core(), open_model(graph)
     model = core.read_model(file.content)
     model.reshape([1, *file.card.input_size[::-1], 3])
@@ -35,4 +42,5 @@ def profile(graph: Path, threads: int | None) -> dict[str, float]:
         microseconds[_GROUPS.get(node.node_name.partition("/")[0], rest)] += round(
             1e6 * node.real_time.total_seconds()
         )
-    return {name: total / 1000 for name, total in microseconds.most_common()}
+    layers = sum(bool(node.real_time) for node in request.profiling_info)
+    return Profile({name: total / 1000 for name, total in microseconds.most_common()}, layers)

@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from normocc.benchmarks._research.lead.models import FINER, INT8, OURS
+from normocc.benchmarks._research.lead.models import INT8, OURS, WHOLE
 from normocc.benchmarks._research.peers.latency import latency_tables
 from normocc.benchmarks._research.results import read_results
 from normocc.benchmarks.report.text import figure, text_table
@@ -13,9 +13,9 @@ from normocc.benchmarks.report.text import figure, text_table
 Run = Mapping[str, Any]
 Rows = Iterator[Sequence[str]]
 _LEADS = (
-    ("default", "AnomalyDINO", 5),
-    (FINER.format("default"), "AnomalyDINO", 3),
-    (INT8, "AnomalyDINO", 7),
+    ("default", "AnomalyDINO", 6),
+    (INT8.format("default"), "AnomalyDINO", 8),
+    ("fast", "AnomalyDINO", 12),
     ("fast", "PatchCore", 35),
 )
 
@@ -28,18 +28,19 @@ def _targets(run: Run) -> Rows:
     ours = {each["label"]: each for each in run["ours"]}
     has_vnni = "vnni" in run["conditions"].get("cpu_features", "")
     for label, peer, least in _LEADS:
-        lead = ours[label]["times_faster_than"][peer]
+        lead = min(
+            ours[each]["times_faster_than"][peer] for each in (label, WHOLE.format(label)) if each in ours
+        )
         cells = row(f"Times faster: {label} against {peer}", lead, f">= {least}", lead >= least)
-        yield (*cells[:3], "needs VNNI") if label == INT8 and not has_vnni else cells
+        yield (*cells[:3], "needs VNNI") if "INT8" in label and not has_vnni else cells
     for label, each in run["c"].items():
         ratio = each["c_ms"] / each["python_ms"]
         yield row(f"C's time over Python's: {label}", ratio, "<= 1.1", ratio <= 1.1)
     for label, details in run["details"].items():
-        for case, rates in details["folder_frames_per_second"].items():
-            ratio = min(rates["decoding"], rates["graph"]) / rates["infer"]
-            yield row(
-                f"A folder's time over its slower half: {label}, {case}", ratio, "<= 1.15", ratio <= 1.15
-            )
+        rates = details["folder_frames_per_second"]
+        alone = 1 / rates["half each"]["decoding"] + 1 / rates["half each"]["graph"]
+        ratio = 1 / rates["all cores"]["infer"] / alone
+        yield row(f"A folder's time over decoding plus graph: {label}", ratio, "<= 0.55", ratio <= 0.55)
     if training := run.get("training"):
         ratio, memory = training["time_ratio"], training["ours"]["peak_memory_mb"] / 1000
         yield row(f"Training time over {training['peer']['label']}'s", ratio, "<= 0.25", ratio <= 0.25)
@@ -52,6 +53,7 @@ def _profiles(run: Run) -> Rows:
     for part in dict.fromkeys(part for each in profiles.values() for part in each):
         yield part, *(figure(each.get(part)) for each in profiles.values())
     yield "Multiply-accumulates, billions", *(figure(each["macs"] / 1e9) for each in run["ours"])
+    yield "Layers, once compiled", *(str(each["layers"]) for each in run["ours"])
 
 
 def stream_rows(run: Run) -> Rows:
@@ -89,28 +91,22 @@ def tables(run: Run) -> str:
     return "\n\n".join([latency_tables(run), *blocks, cpu])
 
 
-def read_means(path: Path) -> dict[str, dict[str, float]]:
-    """From the accuracy study: `image_auroc` and the share of sets that went `finer`, for whole rows."""
+def read_means(path: Path) -> dict[str, float]:
+    """From the accuracy study: the mean image AUROC, in percent, of each row that has every set."""
 
-    def mean(row: Any, key: str) -> float:
-        return fmean(fmean(each.get(key, 0) for each in seeds.values()) for seeds in row["sets"].values())
-
-    def means(content: Any) -> dict[str, dict[str, float]]:
-        rows = {
-            name: row for name, row in content["rows"].items() if row["sets"].keys() == content["sets"].keys()
+    def means(content: Any) -> dict[str, float]:
+        return {
+            name: 100
+            * fmean(fmean(each["image_auroc"] for each in seeds.values()) for seeds in row["sets"].values())
+            for name, row in content["rows"].items()
+            if row["sets"].keys() == content["sets"].keys() and ", " not in name
         }
-        return {name: {key: mean(row, key) for key in ("image_auroc", "finer")} for name, row in rows.items()}
 
     return read_results(path, means, "Give one that the accuracy study wrote.")
 
 
-def points(run: Run, means: Mapping[str, Mapping[str, float]]) -> tuple[Run, dict[str, float]]:
-    """What `plot.draw` takes. A preset's time is the mean over the sets, at the scale that each chose."""
+def points(run: Run) -> Run:
+    """What `plot.draw` takes. A preset's time is the slower of its two."""
     times = {each["label"]: each["p50_ms"] for each in run["ours"]}
-    ours = []
-    for preset in OURS:
-        finer = means.get(preset, {}).get("finer", 0)
-        ours.append(
-            {"label": preset, "p50_ms": (1 - finer) * times[preset] + finer * times[FINER.format(preset)]}
-        )
-    return {**run, "ours": ours}, {label: 100 * each["image_auroc"] for label, each in means.items()}
+    ours = [{"label": each, "p50_ms": max(times[each], times[WHOLE.format(each)])} for each in OURS]
+    return {**run, "ours": ours}

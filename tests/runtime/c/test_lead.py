@@ -1,6 +1,5 @@
 """The command behind the speed figures, with test-sized encoders and a small graph in each peer's place."""
 
-import dataclasses
 import functools
 import json
 
@@ -29,25 +28,25 @@ def test_one_command_gives_the_ratios_their_file_and_the_plot(
     for name in PEERS:
         onnx.save(onnx.parser.parse_model(PEER), tmp_path / f"peers/anomalib-{ANOMALIB}/{name}.onnx")
     for preset in models.OURS:
-        monkeypatch.setitem(PRESETS, preset, dataclasses.replace(RECIPES["fast"], finer_patches=48))
+        monkeypatch.setitem(PRESETS, preset, RECIPES["fast"])
     monkeypatch.setattr(models, "train", functools.partial(train, weights=write_weights(CNN, tmp_path)))
     monkeypatch.setattr(exporting, "compare_quantised", lambda *_: 0.0)  # The weights are random.
     monkeypatch.setattr(backends, "_TRIAL", Schedule(0.001, 3, 0.001))
     monkeypatch.setattr(folder, "FRAME", (120, 96))
     monkeypatch.setattr(folder, "FILES", 4)
-    sets = {"a": {"1": {"image_auroc": 0.9, "finer": 1}}, "b": {"1": {"image_auroc": 1, "finer": 0}}}
+    sets = {"a": {"1": {"image_auroc": 0.9}}, "b": {"1": {"image_auroc": 1}}}
     (tmp_path / "accuracy.json").write_text(json.dumps({"sets": sets, "rows": {"default": {"sets": sets}}}))
 
     good, options = str(small_parts / "train/good"), ["--accuracy", "accuracy.json", "--plot", "plot.svg"]
     assert main([good, good, "--library", str(build / "libnormocc.so"), "--seconds", "0.01", *options]) == 0
     run, printed = json.loads((tmp_path / "speed.json").read_text()), capsys.readouterr().out
     ours = {each["label"]: each for each in run["ours"]}
-    assert ours["default, finer"]["macs"] > ours["default"]["macs"] and str(tmp_path) not in json.dumps(run)
+    assert ours["default"]["layers"] > 10 and str(tmp_path) not in json.dumps(run)
     assert run["c"]["default"]["provider"] == ours["default"]["backend"]
     assert "NO" in next(line for line in printed.splitlines() if "fast against PatchCore" in line)
-    mean = (ours["default"]["p50_ms"] + ours["default, finer"]["p50_ms"]) / 2
+    slower = max(ours["default"]["p50_ms"], ours["default, whole frame"]["p50_ms"])
     drawn = (tmp_path / "plot.svg").read_text().partition("default, ")[2].partition(" ms")[0]
-    assert float(drawn) == pytest.approx(mean, rel=0.02)
+    assert float(drawn) == pytest.approx(slower, rel=0.02)
 
 
 def test_a_missing_library_is_named_before_any_work(tmp_path, capsys):

@@ -10,7 +10,7 @@ from normocc.train._fit.suspects import triage
 from normocc.train._model.guards import guard_score
 from normocc.train._model.head import Modes
 
-NO_LEAST = torch.full((2,), -20.0)
+CHECKS = ["patches", "whole"]
 
 
 def product(count, level, spread, place, seed=0):
@@ -31,7 +31,7 @@ def patch_limit(limits, place, log_mean=0.0):
 
 def test_a_more_variable_product_leaves_the_first_ones_limit_alone():
     steady, variable = product(60, 1, 0.03, 0), product(60, 2, 0.1, 10, seed=1)
-    alone, both = fit_limits(steady, NO_LEAST), fit_limits(steady.joined(variable), NO_LEAST)
+    alone, both = fit_limits(steady, CHECKS), fit_limits(steady.joined(variable), CHECKS)
     assert (len(alone.centres), len(both.centres)) == (1, 2)
     assert patch_limit(both, 0) == pytest.approx(patch_limit(alone, 0), rel=0.05)
     assert 2.2 < patch_limit(both, 10) < 2.8
@@ -39,17 +39,16 @@ def test_a_more_variable_product_leaves_the_first_ones_limit_alone():
 
 def test_looks_that_score_alike_and_moved_frames_are_no_products():
     assert (
-        len(fit_limits(product(60, 1, 0.05, 0).joined(product(60, 1, 0.05, 10, seed=1)), NO_LEAST).centres)
-        == 1
+        len(fit_limits(product(60, 1, 0.05, 0).joined(product(60, 1, 0.05, 10, seed=1)), CHECKS).centres) == 1
     )
     logs, embeddings, log_mean, moved = product(100, 1, 0.03, 0)
     apart = HeldOut(logs + 0.4 * moved[:, None], embeddings + 10 * moved[:, None], log_mean, moved)
-    assert len(fit_limits(apart, NO_LEAST).centres) == 1
+    assert len(fit_limits(apart, CHECKS).centres) == 1
 
 
 def test_on_a_steady_rig_the_limit_rises_only_for_a_frame_that_has_moved():
     logs, embeddings, _, moved = product(100, 1, 0.03, 0)
-    limits = fit_limits(HeldOut(logs + 0.4 * moved[:, None], embeddings, 0.3 * moved, moved), NO_LEAST)
+    limits = fit_limits(HeldOut(logs + 0.4 * moved[:, None], embeddings, 0.3 * moved, moved), CHECKS)
     still, usual, wild = (patch_limit(limits, 0, log_mean) for log_mean in (0.0, 0.3, 5.0))
     assert still < 1.1 and usual == pytest.approx(still * np.exp(0.4), rel=0.03) and wild < 1.15 * usual
 
@@ -57,21 +56,21 @@ def test_on_a_steady_rig_the_limit_rises_only_for_a_frame_that_has_moved():
 def test_a_few_very_low_scores_do_not_lift_the_limit():
     usual = product(30, 1, 0.025, 0)
     with_twins = usual.joined(product(2, 0.6, 0.01, 0, seed=1))
-    limits = [patch_limit(fit_limits(each, NO_LEAST), 0) for each in (usual, with_twins)]
+    limits = [patch_limit(fit_limits(each, CHECKS), 0) for each in (usual, with_twins)]
     assert limits[1] == pytest.approx(limits[0], rel=0.02)
 
 
 def test_an_update_adds_a_new_product_and_keeps_the_old_limits():
-    old = fit_limits(product(60, 1, 0.03, 0), NO_LEAST)
-    assert with_new_products(old, product(20, 1.5, 0.03, 0, seed=1), NO_LEAST) is old
-    new = with_new_products(old, product(20, 2, 0.03, 10, seed=1), NO_LEAST)
+    old = fit_limits(product(60, 1, 0.03, 0), CHECKS)
+    assert with_new_products(old, product(20, 1.5, 0.03, 0, seed=1), CHECKS) is old
+    new = with_new_products(old, product(20, 2, 0.03, 10, seed=1), CHECKS)
     assert patch_limit(new, 0) == pytest.approx(patch_limit(old, 0), rel=1e-3) and patch_limit(new, 10) > 2
 
 
 @pytest.mark.parametrize(("count", "are_suspects"), [(1, True), (3, True), (8, False)])
 def test_a_few_odd_images_are_suspects_and_more_are_a_product(count, are_suspects):
     images = product(50, 1, 0.03, 0).joined(product(count, 2, 0.03, 10, seed=1))
-    outcome = triage(images, images, ["whole"])
+    outcome = triage(images, images, CHECKS)
     assert outcome.suspect.tolist() == [False] * 50 + [are_suspects] * count
     assert outcome.inlier.equal(~outcome.suspect) and outcome.patches_usable.equal(~outcome.suspect)
 

@@ -12,7 +12,7 @@ import torch
 from normocc.export import export
 from normocc.runtime import Detector, NormoccError
 from normocc.train import load_checkpoint, save_checkpoint, update, with_false_alarm_rate
-from normocc.train._fit import defects, fitting, planning
+from normocc.train._fit import defects, fitting
 from normocc.train._fit.summary import summarise
 from normocc.train._fit.threshold import pick_threshold
 from normocc.train.recipe import make_recipe
@@ -66,27 +66,12 @@ def test_a_guard_rejects_at_whatever_threshold_is_stored(tmp_path, caplog):
         assert Detector(tmp_path / "part.onnx", "cpu")(stray).anomalous
     assert "may pass" not in caplog.text
     Detector(tmp_path / "part.onnx", "cpu", threshold=60).threshold = 70
-    assert caplog.text.count("a missing piece may pass") == 1
+    assert caplog.text.count("a stray object may pass") == 1
 
 
-@pytest.mark.parametrize(
-    ("coarse", "fine", "patches"),
-    [((0.9, 0), None, 20), ((0.4, 0), (0.55, 0), 20), ((0.2, 0), (0.6, 0), 48)],
-)
-def test_the_finer_scale_must_earn_its_time(coarse, fine, patches, small_parts, tmp_path, monkeypatch):
-    outcomes = iter([coarse, fine])
-    monkeypatch.setattr(planning, "run_trial", lambda *_: planning.Caught(*next(outcomes)))
-    model = train_tiny("fast", small_parts / "train/good", tmp_path, {"finer_patches": 500, "patches": 20})
-    assert (len(model.network.places) > 20) == (patches > 20) and len(model.network.places) <= patches
-
-
-def test_the_finer_scale_brings_its_bands_and_its_share(small_parts, tmp_path, monkeypatch):
-    outcomes = iter([(0.2, 0), (0.6, 0)])
-    monkeypatch.setattr(planning, "run_trial", lambda *_: planning.Caught(*next(outcomes)))
-    network = train_tiny(
-        "default", small_parts / "train/good", tmp_path, {"patches": 20, "finer_patches": 500}
-    ).network
-    assert (network.encoder.bands, network.recipe.bands, network.recipe.deep_share) == (4, 4, 0.18)
+def test_a_recipe_with_the_fields_of_the_scale_trial_still_trains(small_parts, tmp_path):
+    changes = {"finer_patches": 500, "finer_gain": -1, "finer_deep_share": 0.1, "finer_bands": 4}
+    assert len(train_tiny("fast", small_parts / "train/good", tmp_path, changes).network.places) == 20
 
 
 def test_fast_still_takes_resnet_18s_weights_by_themselves(tmp_path):
@@ -94,19 +79,6 @@ def test_fast_still_takes_resnet_18s_weights_by_themselves(tmp_path):
     recipe = make_network(make_recipe("fast", seed=3, ridge=1.0), (96, 96), weights=weights).recipe
     assert recipe == make_recipe("fast", seed=3, ridge=1.0, encoder="resnet18.a1_in1k")
     assert (recipe.patches, recipe.ridge) == (256, 1.0)
-
-
-def test_known_defects_can_ask_for_the_finer_scale(small_parts, tmp_path, monkeypatch):
-    outcomes = iter([(0.9, 0), (0.9, 1)])
-    monkeypatch.setattr(planning, "run_trial", lambda *_: planning.Caught(*next(outcomes)))
-    model = train_tiny(
-        "fast",
-        small_parts / "train/good",
-        tmp_path,
-        {"finer_patches": 500},
-        defects=small_parts / "test/rust",
-    )
-    assert len(model.network.places) > 30
 
 
 def test_known_defects_are_never_learnt_even_from_inside_the_good_folder(small_parts, tmp_path, caplog):

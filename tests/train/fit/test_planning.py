@@ -1,18 +1,12 @@
-"""Where training looks and how finely, and what it reads off the pixels before any encoder runs."""
+"""Where training looks, and what it reads off the pixels before any encoder runs."""
 
-import cv2
 import numpy as np
 import pytest
 
-from normocc.train import PRESETS
-from normocc.train._data.images import open_good_images
 from normocc.train._data.repeats import Repeats
 from normocc.train._data.views import plan_views
 from normocc.train._fit.box import WHOLE, box_layout, find_box
-from normocc.train._fit.planning import plan_network
-from normocc.train._fit.planting import plant
-from normocc.train._model.encoders import pretrained_encoder
-from tests.train.parts import on_a_table, part, save_all
+from tests.train.parts import on_a_table, part
 
 
 def noisy(frame, seed, shift=0):
@@ -43,35 +37,6 @@ def test_the_window_covers_the_box_in_whole_cells(box):
         and 280 < np.prod(layout.window) / 196 <= 308
     )
     np.testing.assert_allclose(np.divide(layout.box, layout.size * 2), box, atol=0.03)
-
-
-def test_planted_defects_are_small_and_lie_where_they_are_said_to():
-    frame = part(0, (400, 400))
-    planted, places = plant(frame, WHOLE, np.random.default_rng(0))
-    changed = (planted != frame).any(2)
-    assert len(places) >= 5 and changed.mean() < 0.01
-    assert all(changed[int(y * 400), int(x * 400)] for x, y in places)
-
-
-def board(seed, size):
-    """Thin traces that differ from frame to frame."""
-    generator, frame = np.random.default_rng(seed), np.full((*size, 3), (20, 70, 30), np.uint8)
-    for _ in range(60):
-        (x, y), length = (16 * generator.integers(0, 28, 2)).tolist(), int(16 * generator.integers(2, 9))
-        end = (x + length, y) if generator.random() < 0.5 else (x, y + length)
-        cv2.line(frame, (x, y), end, (200, 170, 60), 3)
-    return frame
-
-
-@pytest.mark.parametrize(("draw", "patches"), [(part, 132), (board, 324)])
-@pytest.mark.slow
-def test_on_the_real_encoder_fine_detail_gets_the_finer_scale_and_a_plain_part_does_not(
-    draw, patches, tmp_path
-):
-    images = open_good_images(save_all(tmp_path / "good", (draw(seed, (448, 448)) for seed in range(18))))
-    assert (
-        len(plan_network(PRESETS["fast"], pretrained_encoder(PRESETS["fast"]), images, []).places) == patches
-    )
 
 
 def groups_of(frames):

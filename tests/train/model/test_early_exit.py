@@ -11,13 +11,15 @@ from normocc.train._model.early_exit import deep_count
 from normocc.train._model.features import FeatureExtractor
 from normocc.train.recipe import PRESETS
 from normocc.train.training import make_network
+from tests.train.parts import FORMAT_2
 
 SIZE = (168, 140)
+RECIPE = dataclasses.replace(PRESETS["default"], **FORMAT_2)
 
 
 @pytest.fixture(scope="module")
 def fitted():
-    network = make_network(PRESETS["default"], SIZE, size=SIZE)
+    network = make_network(RECIPE, SIZE, size=SIZE)
     frames = np.stack([draw_part(np.random.default_rng(seed), SIZE)[0] for seed in range(13)])
     frames[-1, 58:68, 30:40] = (250, 40, 40)
     seen = FeatureExtractor(network).extract(frames)
@@ -26,7 +28,7 @@ def fitted():
 
 def test_a_defect_goes_on_first(fitted):
     network, leaving, early, _ = fitted
-    picks = leaving.run(network, early)
+    picks, _ = leaving.run(network, early)
     assert picks.cells.shape == (1, 32) and divmod(int(picks.cells[0, 0]), 12) == (4, 2)
     assert picks.weights[0, :8].min() > 0.5 and (picks.weights.diff() <= 0).all()
 
@@ -35,7 +37,7 @@ def test_predicted_context_gives_nearly_the_features_of_the_whole_encoder(fitted
     network, leaving, early, exact = fitted
 
     def error(which):
-        picks = which.run(network, early)
+        picks, _ = which.run(network, early)
         return float((picks.features[0] - exact[picks.cells[0]]).norm(dim=1).mean())
 
     only_means = leaving.context.clone()
@@ -61,11 +63,11 @@ def test_a_patch_at_the_cut_changes_nothing_by_going_on(fitted):
 
 @pytest.mark.parametrize(("size", "count"), [((70, 70), 0), ((280, 280), 92), ((1400, 700), 0)])
 def test_too_few_patches_and_more_than_tensorrt_sorts_all_go_on(size, count):
-    assert deep_count(make_network(PRESETS["default"], size, size=size)) == count
+    assert deep_count(make_network(RECIPE, size, size=size)) == count
 
 
 def test_a_band_sees_itself_alone_and_its_patches_keep_their_places():
-    encoder = make_network(dataclasses.replace(PRESETS["default"], bands=4), SIZE, size=(98, 98)).encoder
+    encoder = make_network(dataclasses.replace(RECIPE, bands=4), SIZE, size=(98, 98)).encoder
     into, back = encoder.band_indices()
     assert into.shape == (4, 14) and into.flatten()[back].tolist() == list(range(1, 50))
     pixels = torch.zeros(2, 3, 98, 98)
