@@ -60,14 +60,16 @@ def add_cascade(graph: Builder, windows: str, network: Network, screen: Head) ->
 def _add_cut(graph: Builder, screened: str, network: Network) -> tuple[str, str]:
     """The selected patches, int64 [B,m], and their weights [B,m]."""
     count, priority = selected_count(network), add_priorities(graph, screened, network)
-    if count == transformer_of(network).net.patch_embed.num_patches:
-        priority, cells = graph.top_with_indices(priority, count)
-        cut = graph.constant([[0.0]])
+    has_cut = count < transformer_of(network).net.patch_embed.num_patches
+    priority, cells = graph.top_with_indices(priority, count + has_cut)
+    priority = graph.op("Relu", priority)
+    squares = graph.op("Mul", priority, priority)
+    if has_cut:
+        squares, cut = graph.split(squares, [count, 1], axis=1)
+        cells = graph.op("Slice", cells, [0], [count], [1])
     else:
-        priority, order = graph.top_with_indices(priority, count + 1)
-        priority, cut = graph.split(priority, [count, 1], axis=1)
-        cells, cut = graph.op("Slice", order, [0], [count], [1]), graph.op("Relu", cut)
-    over = graph.op("Sub", priority, graph.op("Add", cut, CUT_MARGIN))
+        cut = graph.constant([[0.0]])
+    over = graph.op("Sub", squares, graph.op("Add", cut, CUT_MARGIN))
     fade = graph.op("Add", graph.op("Mul", cut, CUT_FADE), CUT_MARGIN)
     return cells, graph.op("Clip", graph.op("Div", over, fade), 0.0, 1.0)
 

@@ -19,16 +19,18 @@ from normocc.train.checkpoint import Model
 def with_room_for_noise(
     model: Model, full: onnx.ModelProto, quantised: onnx.ModelProto, frames: Sequence[NDArray[np.uint8]]
 ) -> Model:
-    """Raise each limit but the patches' by what rounding adds to the squared distances of good `frames`."""
-    scorer = model.scorer
-    names = [CHECK_LOGS.format(name) for name in scorer.extractor(model.network).checks[1:]]
+    """Raise each guard's limit by what rounding adds to the squares of its distances on good `frames`."""
+    scorer, extractor = model.scorer, model.scorer.extractor(model.network)
+    names = [CHECK_LOGS.format(name) for name in extractor.guards]
     before, after = (
         np.exp(
             [[2 * tensors[name].max() for name in names] for tensors in inner_tensors(graph, names, frames)]
         )
         for graph in (full, quantised)
     )
-    raised = torch.tensor([0, *np.log1p(np.maximum(np.median(after - before, 0), 0)) / 2]).float()
+    room = np.log1p(np.maximum(np.median(after - before, 0), 0)) / 2
+    # The checks before the guards are carried over by the threshold.
+    raised = torch.tensor([0] * (len(extractor.checks) - len(room)) + list(room)).float()
     limits = replace(scorer.limits, unmoved=scorer.limits.unmoved + raised)
     return replace(model, head=replace(scorer, limits=limits))
 

@@ -2,7 +2,7 @@
 
 from normocc.benchmarks._research.lead import tables as lead
 from normocc.benchmarks.report.text import figure
-from tests.manual.accuracy_tables import PEERS, PRESETS, STEADY, mean
+from tests.manual.accuracy_tables import PRESETS, STEADY, mean
 from tests.manual.results import commands, entry, machine, read, table, tenths
 
 
@@ -11,8 +11,7 @@ def _by_label():
 
 
 def headline():
-    columns = PRESETS | {row: PEERS[row] for row in list(PEERS)[:2]}
-    columns["PatchCore ResNet-18 1%"] = "PatchCore, ResNet-18"
+    columns = PRESETS | {"AnomalyDINO": "AnomalyDINO"}
 
     def milliseconds(label):
         rows = (_by_label().get(each) for each in (label, lead.WHOLE.format(label)))

@@ -94,9 +94,12 @@ def run_cascade(network: Network, windows: Tensor, screened: Tensor) -> tuple[Se
     """
     count = selected_count(network)
     priority, order = priorities(network, screened).sort(descending=True, stable=True)
-    # If every patch goes on, the cut is the 0 after them.
-    cut, cells = F.pad(priority, (0, 1))[:, count : count + 1].clamp(min=0), order[:, :count]
-    weights = ((priority[:, :count] - cut - CUT_MARGIN) / (CUT_FADE * cut + CUT_MARGIN)).clamp(0, 1)
+    # Rounding adds to a distance's square, so the fade is in squares. If every patch goes on, the cut is 0.
+    squares, cut = F.pad(priority, (0, 1))[:, : count + 1].clamp(min=0).square().tensor_split([count], 1)
+    cells, weights = (
+        order[:, :count],
+        ((squares - cut - CUT_MARGIN) / (CUT_FADE * cut + CUT_MARGIN)).clamp(0, 1),
+    )
     encoder, device = transformer_of(network), network.device
     down, across = (each.to(device) for each in shrinking(network, encoder.stride))
     placed = Positions(*(each.to(device) for each in positions(network)))

@@ -19,10 +19,10 @@ LEAST_ENVELOPE = 0.18
 """and at least this share of a patch, so that neighbouring filters leave no gap between them."""
 ENERGY_FLOOR = 0.01
 """Added to an energy before its root is taken: about what a sensor's noise gives."""
-CUT_MARGIN = 0.002
-"""A patch within this of the priority at a cascade's cut has no weight, so that ties decide nothing."""
-CUT_FADE = 0.01
-"""Past that, its weight rises to 1 over this share of the priority."""
+CUT_MARGIN = 0.003
+"""A patch whose squared priority is within this of a cascade's cut has no weight, so ties decide nothing."""
+CUT_FADE = 0.02
+"""Past that, its weight rises to 1 over the same margin and this share of the cut."""
 SCREEN_POWER = 0.2
 """A selected patch's distance is multiplied by this power of its distance at the screen."""
 COARSE_POWER = 0.5

@@ -30,7 +30,7 @@ void advise(char *warnings, const Card *card, const normocc_options *options, no
     bool is_auto = options->provider == NORMOCC_PROVIDER_AUTO;
     if (card->is_guarded && options->threshold > 1.001 * card->threshold)
         add_line(warnings,
-                 "Above the model's threshold, a wrong colour or a missing piece may pass unless it is "
+                 "Above the model's threshold, a wrong colour or a stray object may pass unless it is "
                  "gross. To keep those checks, raise it with normocc-export --threshold instead.");
     if (is_auto && provider == NORMOCC_PROVIDER_OPENVINO_BF16)
         add_line(warnings, "auto lowered the precision to BF16, which passed the reference check. Name a "
