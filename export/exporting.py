@@ -129,6 +129,7 @@ def export(
             "images": model.images,
             "held_out": len(model.held_out),
             "good_scores": _usual_scores(model, checked.threshold / model.threshold),
+            "graded": not model.scorer.is_flattened,
             "macs": count_macs(full),
         },
     )
@@ -210,7 +211,7 @@ def _in_int8(
     )
     log.info("INT8 moves a good part's score by %+.1f%%, and the threshold with it.", 100 * (ratio - 1))
     threshold = fixed or model.threshold * ratio
-    if model.scorer.guards:  # Its guards must reject at the new threshold.
+    if model.scorer.is_flattened:  # Its guards must reject at the new threshold.
         graph = with_constants_of(replace(model, threshold=threshold), graph, size)
         got = Outputs(*run_graph(open_graph(graph), probes.frames))
     # On a flat frame, INT8 kernels round one way everywhere, so runtimes differ too much for a reference.

@@ -87,14 +87,12 @@ class Detector:
         if not 0 < value < math.inf:
             raise NormoccError(f"The threshold is {value}. Give a finite number above 0.")
         self._threshold = float(value)
-        if (
-            self.card.training.get("guarded")
-            and value > 1.001 * self.card.threshold
-            and self._first("guards")
-        ):
+        # The guards of format 2 score just over the threshold that is in the graph.
+        is_flattened = self.card.training.get("guarded") and not self.card.training.get("graded")
+        if is_flattened and value > 1.001 * self.card.threshold and self._first("guards"):
             log.warning(
                 "Above the model's threshold of %.5g, a wrong colour or a stray object may pass unless it "
-                "is gross. To keep those checks, raise it with normocc-export --threshold instead.",
+                "is gross. To keep those checks, train the model anew, or use normocc-export --threshold.",
                 self.card.threshold,
             )
 

@@ -13,12 +13,15 @@ from torch import Tensor
 from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import ModelError
 from normocc.runtime.files import PathLike, write_file
+from normocc.train._model.alignment import Aligner
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.encoders import build_encoder
 from normocc.train._model.features import FeatureExtractor
+from normocc.train._model.format2 import ProductLimits
 from normocc.train._model.guards import MemoryBank
 from normocc.train._model.head import Head, HeadWithRadii, Modes
 from normocc.train._model.layout import Layout
+from normocc.train._model.lesson import Lesson
 from normocc.train._model.limits import Limits
 from normocc.train._model.network import Network
 from normocc.train._model.scorer import Scorer
@@ -53,7 +56,7 @@ class Model:
     """In words, what became of each subfolder in the last run. It is not saved."""
 
     def __post_init__(self) -> None:
-        # The guards score in multiples of the threshold, so the head gets it from here and nowhere else.
+        # The guards of format 2 score in multiples of the threshold, which the head gets from here alone.
         if self.scorer.guards:
             object.__setattr__(self, "head", replace(self.scorer, threshold=self.threshold))
 
@@ -70,6 +73,12 @@ def save_checkpoint(model: Model, path: PathLike) -> None:
     tensors |= {"held_out": model.held_out, "samples": model.samples}
     if network.roi is not None:
         tensors["roi"] = network.roi
+    if aligner := network.aligner:
+        tensors |= {
+            "aligner.weights": aligner.weights,
+            "aligner.biases": aligner.biases,
+            "aligner.reach": aligner.reach,
+        }
     description = {
         "format_version": FORMAT_VERSION,
         "recipe": asdict(network.recipe),
@@ -125,7 +134,9 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     encoder = build_encoder(recipe)
     encoder.set_window(layout.window)
     load_state(encoder, group("encoder"), "encoder")
-    network = Network(recipe, layout, encoder, tensors.get("roi"))
+    steps = group("aligner")
+    aligner = Aligner(steps["weights"], steps["biases"], steps["reach"]) if steps else None
+    network = Network(recipe, layout, encoder, tensors.get("roi"), aligner)
     head = _head(group("head"))
     if head.weight.shape != (network.dimensions,) * 2 or not all(
         map(_finite, _tensors(Scorer.of(head)).values())
@@ -156,9 +167,18 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
 def _tensors(scorer: Scorer) -> dict[str, Tensor]:
     """Each name is written out, here and in `_head`, as it belongs to the format and not to a class."""
     tensors = {"weight": scorer.weight, "biases": scorer.biases, "center": scorer.center}
+    if scorer.lesson:
+        tensors["lesson.directions"] = scorer.lesson.directions
     if scorer.radii is not None:
+        tensors["radii"] = scorer.radii
+    if isinstance(scorer.limits, Limits):
         tensors |= {
-            "radii": scorer.radii,
+            "limits.anchors": scorer.limits.anchors,
+            "limits.table": scorer.limits.table,
+            "limits.powers": scorer.limits.powers,
+        }
+    elif scorer.radii is not None:
+        tensors |= {
             "threshold": torch.tensor(scorer.threshold, dtype=torch.float64),  # Earlier releases read it.
             "levels.centres": scorer.limits.centres,
             "levels.reaches": scorer.limits.extents,
@@ -205,7 +225,12 @@ def _head(tensors: dict[str, Tensor]) -> Head:
         for name in ("whole", "layout", "colour", "surroundings")
         if f"guards.{name}.weight" in tensors
     }
-    limits = Limits(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
+    limits = (
+        Limits(*named("limits.", "anchors", "table", "powers"))
+        if "limits.table" in tensors
+        else ProductLimits(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
+    )
+    lesson = Lesson(tensors["lesson.directions"]) if "lesson.directions" in tensors else None
     early_exit = None
     if "early_exit.code" in tensors:
         means = Modes(*named("early_exit.screen.", "weight", "points", "counts"))
@@ -216,7 +241,8 @@ def _head(tensors: dict[str, Tensor]) -> Head:
         else None
         for name in ("screen.", "coarse.")
     )
-    return Scorer(weight, biases, center, tensors["radii"], guards, limits, early_exit, 1.0, screen, coarse)
+    radii = tensors["radii"]
+    return Scorer(weight, biases, center, radii, guards, limits, early_exit, 1.0, screen, coarse, lesson)
 
 
 def _finite(values: Tensor) -> bool:

@@ -76,6 +76,8 @@ class Recipe:
     """The patch budget of a cascade's coarse view. At 0 there is no cascade, and every patch is encoded."""
     screen_modes: int = 2048
     """The good textures with which a cascade's screen compares each patch."""
+    steadies: bool = False
+    """Align each frame if the good ones show a pose, and take a slope of light out of the surroundings."""
 
     @property
     def depth(self) -> Depth:
@@ -107,6 +109,7 @@ _DEFAULT = Recipe(
     deep_share=0.18,
     least_deep=64,
     coarse_patches=12,
+    steadies=True,
 )
 _FAST_ON_A_CNN = {
     "patches": 256,

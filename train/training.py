@@ -12,6 +12,7 @@ from normocc.runtime.files import PathLike
 from normocc.train._data.depth import with_levels
 from normocc.train._data.folders import count_folders
 from normocc.train._data.images import GoodImages, open_good_images, warn_of_shapes
+from normocc.train._fit.alignment import with_aligner
 from normocc.train._fit.defects import find_defects, with_defects, without_defects
 from normocc.train._fit.device import check_against_cpu, choose_device, on_device
 from normocc.train._fit.fitting import train_modes
@@ -47,6 +48,8 @@ def train(
         network = plan_network(recipe, images, weights)
     else:
         network = make_network(recipe, images.frame_size, weights=weights, size=size, tile=tile, roi=roi)
+    if recipe.guarded and recipe.steadies:
+        network = with_aligner(network, images)
     if recipe.solver == "modes" and (recipe.center, recipe.center_norm) != ("normal", 1):
         log.warning(
             "In the %s preset the centre cancels out, so its type and norm change no score.", recipe.preset

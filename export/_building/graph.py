@@ -5,7 +5,7 @@ import onnx
 from onnx import TensorProto, helper
 
 from normocc.export._building.builder import Builder, make_model, replace_contents, without_unused
-from normocc.export._building.pixels import add_pixels, cut_windows
+from normocc.export._building.pixels import add_pixels
 from normocc.export._building.scorer import add_scorer
 from normocc.runtime._imaging.resize import Size
 from normocc.train.checkpoint import Model
@@ -21,8 +21,7 @@ def build_graph(model: Model, frame: Size | None = None, small_map: bool = False
     graph = Builder()
     with graph.stage("pixels"):
         pixels = add_pixels(graph, "image", network, size)
-        windows = cut_windows(graph, pixels, network.layout)
-    anomaly_map = add_scorer(graph, pixels, windows, network, model.scorer)
+    anomaly_map = add_scorer(graph, pixels, network, model.scorer)
     map_size = network.layout.size if small_map else size
     if map_size != network.layout.size:
         # Scales leave the batch size out of it; they are nudged up so that the sizes never round down.

@@ -46,7 +46,9 @@ def add_pixel_features(graph: Builder, pixels: str, extractor: FeatureExtractor)
     ends = graph.op("Abs", graph.op("MaxPool", signed, kernel_shape=specks, strides=specks))
     ends = graph.op("Transpose", graph.op("Reshape", ends, [-1, 2, cells]), perm=[0, 2, 1])
     ends = graph.op("Log", graph.op("Gather", ends, outside, axis=1))
-    ends = graph.op("Sub", ends, graph.op("ReduceMean", ends, axes=[1, 2]))
+    light = graph.op("MatMul", graph.op("ReduceMean", ends, axes=[2], keepdims=0), extractor.light_basis)
+    light = graph.op("Unsqueeze", graph.op("MatMul", light, extractor.light_basis.T), [2])
+    ends = graph.op("Sub", ends, light)
     surroundings = graph.op("Concat", ends, graph.op("Gather", colour, outside, axis=1), axis=2)
     return {"colour": colour, "surroundings": surroundings}
 

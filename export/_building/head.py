@@ -23,17 +23,37 @@ def add_nearest_mode(
     cells: str | None = None,
     stage: str = "head",
 ) -> str:
-    """The encoder's features, channels last, to distances float32 [N * P].
+    """The encoder's features to distances float32 [N * P]: `add_projector`, then `add_distances`."""
+    return add_distances(graph, add_projector(graph, tokens, head, places, scale, cells, stage), head)
 
-    They are to be multiplied by `scale` and followed by `places` [P,2]; both fold into the projector. With
-    `cells`, int64 [N,m], the features [N,m,D] are those of some of the places only. The projector's `stage`
-    decides its precision.
+
+def add_distances(graph: Builder, rows: str, head: Head) -> str:
+    """Projected rows [n,D] to their distances from the nearest mode, float32 [n].
 
     `min_k |z - m_k|^2` is `|z|^2 - max_k (2 z.m_k - |m_k|^2)`: one product and a maximum. The two terms
     cancel in part, so the origin is moved to the middle of the modes, where both are small.
     """
     modes = (head.center - head.biases).double()
-    origin = modes.mean(0)
+    with graph.stage("distance"):
+        return graph.op("Sqrt", _add_least_square(graph, rows, modes - modes.mean(0), Scorer.of(head).radii))
+
+
+def add_projector(
+    graph: Builder,
+    tokens: str,
+    head: Head,
+    places: Tensor,
+    scale: float = 1.0,
+    cells: str | None = None,
+    stage: str = "head",
+) -> str:
+    """The encoder's features, channels last, to rows float32 [N * P, D] from the middle of the modes.
+
+    They are to be multiplied by `scale` and followed by `places` [P,2]; both fold into the projector. With
+    `cells`, int64 [N,m], the features [N,m,D] are those of some of the places only. The projector's `stage`
+    decides its precision.
+    """
+    origin = (head.center - head.biases).double().mean(0)
     channels = head.weight.shape[1] - places.shape[1]
     with graph.stage(stage):
         rows = tokens if cells else graph.op("Reshape", tokens, [-1, len(places), channels])
@@ -43,8 +63,7 @@ def add_nearest_mode(
         if places.shape[1]:
             by_place = places @ head.weight[:, channels:].T - origin
             offsets = graph.op("Gather", by_place, cells, axis=0) if cells else by_place
-        projected = graph.op("Reshape", graph.op("Add", projected, offsets), [-1, len(origin)])
-        return graph.op("Sqrt", _add_least_square(graph, projected, modes - origin, Scorer.of(head).radii))
+        return graph.op("Reshape", graph.op("Add", projected, offsets), [-1, len(origin)])
 
 
 def _add_least_square(graph: Builder, rows: str, modes: Tensor, radii: Tensor | None) -> str:

@@ -8,7 +8,8 @@ from normocc.export._building.builder import Builder
 from normocc.export._building.cascade import add_cascade
 from normocc.export._building.cnn import add_cnn
 from normocc.export._building.early_exit import add_early_exit
-from normocc.export._building.head import add_nearest_mode, add_triangular
+from normocc.export._building.head import add_distances, add_nearest_mode, add_projector, add_triangular
+from normocc.export._building.lesson import add_lesson
 from normocc.export._building.selection import Selected
 from normocc.export._building.transformer import add_transformer
 from normocc.train._model.cascade import coarse_grid, selected_count
@@ -57,9 +58,11 @@ def add_patches(graph: Builder, windows: str, extractor: FeatureExtractor, score
             cells = graph.op("Transpose", maps[0], perm=[0, 2, 3, 1])
     with graph.stage("features"):
         features = add_inspected(graph, cells, extractor, network.shapes[-1][0])
-    distances = add_nearest_mode(graph, features, scorer, network.places[extractor.inspected_cells])
+    rows = add_projector(graph, features, scorer, network.places[extractor.inspected_cells])
     with graph.stage("result"):
-        distances = graph.op("Reshape", distances, [-1, count])
+        distances = graph.op("Reshape", add_distances(graph, rows, scorer), [-1, count])
+    if scorer.lesson:
+        distances = add_lesson(graph, rows, distances, count, scorer)
     return Patches(distances, distances, count, shallow=features)
 
 
@@ -104,12 +107,15 @@ def _add_selected(
             cells, fading = (graph.op("Reshape", part, [-1, count]) for part in (cells, fading))
             features = graph.op("Reshape", features, [-1, count, network.shapes[-1][0]])
             screened = graph.op("Reshape", screened, [-1, len(network.places)])
-    distances = add_nearest_mode(graph, features, scorer, network.places, cells=cells)
+    rows = add_projector(graph, features, scorer, network.places, cells=cells)
+    distances = add_distances(graph, rows, scorer)
     with graph.stage("result"):
         own, weights = graph.op("GatherElements", screened, cells, axis=1), fading
         if scorer.screen:
             weights = graph.op("Mul", fading, graph.op("Pow", own, SCREEN_POWER))
         deep = graph.op("Mul", graph.op("Reshape", distances, [-1, count]), weights)
+        if scorer.lesson:
+            deep = add_lesson(graph, rows, deep, count, scorer)
         total = graph.op("Add", graph.op("ReduceSum", graph.op("Mul", own, fading), [1]), 1e-6)
         gain = graph.op("Div", graph.op("ReduceSum", deep, [1]), total)
         screened = graph.op("Min", graph.op("Mul", screened, gain), graph.op("ReduceMax", deep, axes=[1]))

@@ -3,8 +3,10 @@
 import numpy as np
 from onnx import TensorProto
 
+from normocc.export._building.alignment import add_poses, add_sample
 from normocc.export._building.builder import Builder
 from normocc.runtime._imaging.resize import WEIGHT_ONE, Size, steps, taps
+from normocc.train._model.alignment import box_grid
 from normocc.train._model.constants import BLANK
 from normocc.train._model.layout import Layout
 from normocc.train._model.network import Network
@@ -12,11 +14,11 @@ from normocc.train._model.network import Network
 
 def add_windows(graph: Builder, image: str, network: Network, frame: Size) -> str:
     """uint8 [N,H,W,3] of size `frame` to float32 [N * windows, h, w, 3], from 0 to 255."""
-    return cut_windows(graph, add_pixels(graph, image, network, frame), network.layout)
+    return add_aligned_windows(graph, add_pixels(graph, image, network, frame), network)[0]
 
 
 def add_pixels(graph: Builder, image: str, network: Network, frame: Size) -> str:
-    """The same up to the whole frame at the input size, float32 [N,H,W,3]."""
+    """uint8 [N,H,W,3] of size `frame` to float32 at the input size, from 0 to 255."""
     # TensorRT takes uint8 at the graph's edge only, so the cast comes before anything else.
     pixels = graph.op("Cast", image, to=TensorProto.FLOAT)
     if frame != network.layout.size:
@@ -50,14 +52,23 @@ def is_halving(size: Size, step: Size) -> bool:
     return all(before in (after, 2 * after) for before, after in zip(size, step, strict=True))
 
 
-def cut_windows(graph: Builder, pixels: str, layout: Layout) -> str:
+def add_aligned_windows(graph: Builder, pixels: str, network: Network) -> tuple[str, str]:
+    """Frames float32 [N,H,W,3] to the encoder's inputs [N * windows, h, w, 3], and any poses [N,3]."""
+    layout, poses, box = network.layout, "", pixels
+    left, top, right, bottom = layout.box
+    with graph.stage("pixels"):
+        if layout.box_size != layout.size:
+            box = graph.op("Slice", pixels, [top, left], [bottom, right], [1, 2])
+        if network.aligner:
+            poses = add_poses(graph, box, network.aligner, layout)
+            planes = graph.op("Transpose", pixels, perm=[0, 3, 1, 2])
+            box = graph.op("Transpose", add_sample(graph, planes, poses, box_grid(layout)), perm=[0, 2, 3, 1])
+        return _tiles(graph, box, layout) if layout.windows > 1 else box, poses
+
+
+def _tiles(graph: Builder, box: str, layout: Layout) -> str:
     width, height = layout.window
-    if layout.window == layout.size:
-        return pixels
-    if layout.windows == 1:
-        left, top, right, bottom = layout.box
-        return graph.op("Slice", pixels, [top, left], [bottom, right], [1, 2])
-    pixels = graph.op("Gather", pixels, np.add.outer(layout.tops, np.arange(height)).ravel(), axis=1)
-    pixels = graph.op("Gather", pixels, np.add.outer(layout.lefts, np.arange(width)).ravel(), axis=2)
-    pixels = graph.op("Reshape", pixels, [-1, height, len(layout.lefts), width * 3])
-    return graph.op("Reshape", graph.op("Transpose", pixels, perm=[0, 2, 1, 3]), [-1, height, width, 3])
+    for axis, starts, side in ((1, layout.tops, height), (2, layout.lefts, width)):
+        box = graph.op("Gather", box, np.add.outer(starts, np.arange(side)).ravel() - starts[0], axis=axis)
+    box = graph.op("Reshape", box, [-1, height, len(layout.lefts), width * 3])
+    return graph.op("Reshape", graph.op("Transpose", box, perm=[0, 2, 1, 3]), [-1, height, width, 3])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from normocc.runtime._imaging.resize import Size
 from normocc.runtime.files import PathLike
 from normocc.train._data.images import open_good_images, warn_of_shapes
+from normocc.train._data.views import displaced
 from normocc.train._fit.memory import suspects_among
 from normocc.train.checkpoint import Model
 
@@ -27,14 +28,7 @@ def read_calibration(folder: PathLike, model: Model, size: Size) -> list[NDArray
 
 
 def displace(frame: NDArray[np.uint8], model: Model) -> NDArray[np.uint8]:
-    """Move a frame uint8 [H,W,3] by a third of a patch, so that the model has not seen its patches.
-
-    Some patches of a training image are modes. Those score near zero,
-    where rounding noise weighs far more than it does on a new part.
-    """
-    network = model.network
-    shift = max(1, round(network.encoder.stride / 3 * frame.shape[1] / network.layout.size[0]))
-    return np.ascontiguousarray(np.pad(frame, ((shift, 0), (shift, 0), (0, 0)), "reflect")[:-shift, :-shift])
+    return displaced(frame, model.network)
 
 
 def threshold_ratio(full: NDArray[np.float32], quantised: NDArray[np.float32]) -> float:

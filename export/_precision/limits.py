@@ -31,8 +31,7 @@ def with_room_for_noise(
     room = np.log1p(np.maximum(np.median(after - before, 0), 0)) / 2
     # The checks before the guards are carried over by the threshold.
     raised = torch.tensor([0] * (len(extractor.checks) - len(room)) + list(room)).float()
-    limits = replace(scorer.limits, unmoved=scorer.limits.unmoved + raised)
-    return replace(model, head=replace(scorer, limits=limits))
+    return replace(model, head=replace(scorer, limits=scorer.limits.raised(raised)))
 
 
 def with_constants_of(model: Model, quantised: onnx.ModelProto, frame: Size) -> onnx.ModelProto:

@@ -9,15 +9,11 @@ import numpy as np
 from normocc.runtime.card import ModelCard
 from normocc.runtime.result import Result
 
-_WINDOW = (
-    30  # The latest verdicts, which the alarm looks at: enough for a median, and few enough to be prompt.
-)
-_NEARLY_ALL = 24  # Rejects in the window that no run of defects explains.
-_MANY = 12  # Rejects in the window that make a smaller rise of the passing scores count.
-_LEAST_PASSING = 12  # Passing parts that give a median worth comparing, before the window is full.
-_BASELINE = 60  # The first passing parts here, which stand in for training where the card has no scores.
+_WINDOW = 30  # The latest verdicts: enough for a median, and few enough to be prompt.
+_NEARLY_ALL = 0.8  # The share of them that no run of defects explains, if they are rejects.
+_CLEAR = 1.05  # A score over this multiple of the threshold is a defect's, and says nothing of the line.
 _FALL = 0.7  # Scores under this share of the first parts' suggest a covered lens or another, plainer scene.
-_BARELY = 1.05  # Rejects within this multiple of the threshold are how a guard scores a changed scene.
+_BASELINE = 2 * _WINDOW  # The first passing parts here, which stand in where the card has no held-out scores.
 _CURE = "Check the focus, the light and the camera's position. If the parts are good, update the model."
 
 
@@ -53,24 +49,15 @@ class Drift:
         return self.alarm
 
     def _cause(self, threshold: float) -> str | None:
-        passing = [score for score, is_rejected in self._window if not is_rejected]
-        rejected = len(self._window) - len(passing)
-        if rejected >= _NEARLY_ALL:
+        if sum(is_rejected for _, is_rejected in self._window) >= _NEARLY_ALL * _WINDOW:
             return "Nearly every part is rejected."
-        # A changed scene trips the guards, which score just over the threshold. Most defects score far over.
-        barely = sum(is_rejected and score < _BARELY * threshold for score, is_rejected in self._window)
-        if barely >= _WINDOW // 2:
-            return "Half of the parts score just higher than the threshold."
+        usual = [score for score, _ in self._window if score < _CLEAR * threshold]
         has_baseline = self.baseline is not None
-        is_enough = len(passing) >= _LEAST_PASSING or len(self._window) == _WINDOW
-        if not is_enough or not (self._trained or has_baseline):
+        if 2 * len(self._window) < _WINDOW or not usual or not (self._trained or has_baseline):
             return None
-        # A model from the first release has no scores in its card, so the line's first parts stand in.
-        low, middle, high = self._trained or np.percentile(self._first, [5, 50, 95])
-        now, halfway = median(passing), (middle + threshold) / 2
-        # Where `high` is near the threshold, parts are rejected before those that pass can reach it.
-        if now > (halfway if rejected >= _MANY else max(high, halfway)):
-            return "Parts that pass score higher than good parts did."
+        low, middle, _ = self._trained or np.percentile(self._first, [5, 50, 95])
+        if (now := median(usual)) > (middle + threshold) / 2:
+            return "Parts score higher than good parts did."
         # Training scores each image with fewer examples than the model has, so lower alone proves nothing.
         if has_baseline and now < min(low, _FALL * median(self._first)):
             return "Parts score far lower than good parts did, so defects may be hidden."

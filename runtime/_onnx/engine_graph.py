@@ -1,7 +1,7 @@
 """The part of a model that an engine depends on: the graph, without the card or the threshold.
 
-A guarded graph holds its threshold in one constant. The engine takes that as a second input, so that
-one engine serves every threshold. Field numbers are those of onnx.proto.
+A guarded graph of format 2 holds its threshold in one constant. The engine takes that as a second
+input, so that one engine serves every threshold. Field numbers are those of onnx.proto.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,7 @@
 import dataclasses
 
 import pytest
+import torch
 
 from normocc.export import export, exporting
 from normocc.export._precision.leading_frames import leading_frames
@@ -30,9 +31,7 @@ def test_each_check_is_the_highest_on_its_frame(model):
 def test_a_graph_with_an_error_of_a_tenth_in_any_check_is_refused_as_it_opens(model, tmp_path, monkeypatch):
     build, limits = exporting.build_graph, model.scorer.limits
     monkeypatch.setattr(exporting, "compare", lambda *_: 0.0)  # Or export itself would refuse it.
-    for index in range(limits.unmoved.shape[1]):
-        off = dataclasses.replace(limits, unmoved=limits.unmoved.clone())
-        off.unmoved[:, index] += 0.1
+    for off in map(limits.raised, 0.1 * torch.eye(len(limits.powers))):
         wrong = dataclasses.replace(model, head=dataclasses.replace(model.scorer, limits=off))
         monkeypatch.setattr(exporting, "build_graph", lambda _, frame, wrong=wrong: build(wrong, frame))
         export(model, tmp_path / "part.onnx")

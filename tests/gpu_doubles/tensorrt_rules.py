@@ -1,7 +1,7 @@
 """What each major version of TensorRT's ONNX parser takes with no plugin, of the operators near our use.
 
-The facts are from onnx-tensorrt's table of operators. 8.6 is held to the table of 8.4, with the opset and
-the layer norm that it added, and 11 to that of 10.
+The facts are from onnx-tensorrt's table of operators. 8.6 is held to the table of 8.4, with the opset, the
+layer norm and the grid sampler that it added, and 11 to that of 10.
 """
 
 import numpy as np
@@ -10,9 +10,9 @@ from onnx import TensorProto, helper, numpy_helper
 
 _FLOATS = {"FLOAT", "FLOAT16"}
 _WHOLE = {"INT32", "INT64"}  # 8.6 narrows INT64 to INT32.
-_ON_FLOATS = """AveragePool Clip Conv Erf Exp Floor Gemm GlobalAveragePool LayerNormalization Log MatMul
-    MaxPool Pow QuantizeLinear Resize Sigmoid Softmax Sqrt"""
-_ON_WHOLE_FROM_10 = "ReduceMax ReduceMean ReduceSum ReduceSumSquare Relu TopK"
+_ON_FLOATS = """AveragePool Clip Conv Erf Exp Floor Gemm GlobalAveragePool GridSample LayerNormalization
+    Log MatMul MaxPool Pow QuantizeLinear Resize Sigmoid Softmax Sqrt"""
+_ON_WHOLE_FROM_10 = "ReduceMax ReduceMean ReduceMin ReduceSum ReduceSumSquare Relu TopK"
 _ON_BOTH = """Abs Add Concat Div Flatten Gather GatherElements GatherND Max Min Mul Pad Reshape
     ScatterElements Shape Slice Split Sub Transpose Unsqueeze"""
 _CONSTANT_INPUTS = {"Conv": 1, "ReduceSum": 1, "Slice": 3, "TopK": 1, "Unsqueeze": 1, "QuantizeLinear": 1}

@@ -21,6 +21,7 @@ SETS = {
     "mtd_magnetic_tile": "magnetic tile",
 }
 STEADY = [name for name in SETS if name != "dobot_cubes"]
+SET_ASIDE = ["mvtec_transistor", "mpdd_metal_plate", "ksdd_commutator", "lookout_cookie"]
 PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast")}
 PEERS = {
     "AnomalyDINO": "AnomalyDINO",
@@ -33,6 +34,7 @@ _CHANGES = {
     "turned": "Turned by 3°",
     "dimmer": "A fifth dimmer",
     "brighter": "A fifth brighter",
+    "uneven light": "Light from 0.8 at one side to 1.05 at the other",
     "wrong hue": "Hue turned by 60°",
     "patch of wrong hue": "The same in a patch",
     "bare background": "Bare background",
@@ -64,7 +66,9 @@ def auroc():
     columns = [by_set(row, "image_auroc") for row in PRESETS | PEERS]
     rows = [[label, *(tenths(each.get(name)) for each in columns)] for name, label in SETS.items()]
     means = [f"**{tenths(fmean(each.values()))}**" if len(each) == len(SETS) else "" for each in columns]
-    return table(["Image AUROC, %", *(PRESETS | PEERS).values()], *rows, ["**Mean**", *means])
+    aside = [tenths(mean(row, "image_auroc", SET_ASIDE)) for row in PRESETS | PEERS]
+    heads = ["Image AUROC, %", *(PRESETS | PEERS).values()]
+    return table(heads, *rows, ["**Mean**", *means], ["The four that were set aside", *aside])
 
 
 def peers_ahead():
@@ -105,6 +109,14 @@ def altered():
         shares = by_set("default, altered", key, STEADY).values()
         rows.append([label, len(shares), *map(tenths, (fmean(shares), min(shares), max(shares)))])
     return table(["Change to good test frames", "Sets", "Rejected, mean %", "Lowest", "Highest"], *rows)
+
+
+def again():
+    rows = []
+    for preset in "default", "fast":
+        shares = by_set(f"{preset}, again", "caught parts that pass", STEADY).values()
+        rows.append([f"`{preset}`", len(shares), *map(tenths, (fmean(shares), min(shares), max(shares)))])
+    return table(["Caught parts set down again", "Sets", "Pass, mean %", "Lowest", "Highest"], *rows)
 
 
 def studies():

@@ -4,12 +4,14 @@ import dataclasses
 
 import cv2
 import numpy as np
+import torch
 from PIL import Image
 
 from normocc.benchmarks.demo.parts import draw_part
 from normocc.export import export
 from normocc.runtime import Detector
 from normocc.train import PRESETS, make_recipe
+from normocc.train._fit.held_out import HeldOut
 
 SIZE = (288, 224)
 # Fewer patches and modes than the presets have, to keep the suite quick.
@@ -25,6 +27,15 @@ FORMAT_2 = {"coarse_patches": 0, "deep_share": 0.23, "least_deep": 32}
 def serve(model, folder, precision="fp32", **options):
     export(model, folder / f"{precision}.onnx", precision, **options)
     return Detector(folder / f"{precision}.onnx", "cpu")
+
+
+def held_out(logs, embeddings, first_group=0):
+    """Of distinct parts that have not moved."""
+    zeros = torch.zeros(len(logs))
+    groups = first_group + torch.arange(len(logs))
+    return HeldOut(
+        logs.float(), embeddings, groups, zeros.bool(), zeros, zeros[:, None], zeros[:, None, None]
+    )
 
 
 def new_part(seed):

@@ -74,16 +74,16 @@ def test_false_alarms_that_are_fed_back_stop_and_defects_stay_rejected(
     marked = [new_part(seed) for seed in range(count)]
     for frame in marked:
         frame[8:30, 8:40] = (60, 90, 220)  # A label that the line has started to use.
-    defects = [
-        path for path in parts.glob("test/*/*") if path.parent.name != "good" and detector(path).anomalous
-    ]
+    bad = [path for path in parts.glob("test/*/*") if path.parent.name != "good"]
+    # New scores move the threshold by a few percent, as any sample does.
+    defects = [path for path in bad if detector(path).score > 1.05 * detector.threshold]
     assert all(result.anomalous for result in detector.batch(marked))
     save_checkpoint(model, tmp_path / "old")
 
     updated = update(load_checkpoint(tmp_path / "old"), save_all(tmp_path / "new", marked))
     after = serve(updated, tmp_path)
     assert not any(result.anomalous for result in after.batch(marked))
-    assert np.mean([result.anomalous for result in after.batch(defects)]) > 0.9
+    assert len(defects) > 8 and all(result.anomalous for result in after.batch(defects))
     assert evaluate(after, read_set(parts)).false_alarm_rate < 0.1
     assert updated.images == model.images + count and updated.head.biases.shape == model.head.biases.shape
 

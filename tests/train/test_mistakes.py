@@ -17,15 +17,13 @@ from normocc.runtime import Detector
 from normocc.train import load_checkpoint, save_checkpoint, train, update
 from normocc.train._data.depth import with_levels
 from normocc.train._data.images import open_good_images
-from normocc.train._fit.admission import admission
-from normocc.train._fit.cross_fitting import HeldOut
+from normocc.train._fit.admission import judge_update, shots_of
 from normocc.train._fit.subfolders import stand_apart
 from normocc.train._fit.summary import summarise
-from normocc.train._fit.suspects import shots_of
-from normocc.train._fit.threshold import inlier_limit, pick_threshold
+from normocc.train._fit.threshold import pick_threshold
 from tests.runtime.samples import save, write_png
 from tests.tiny_models import RECIPES, train_tiny
-from tests.train.parts import FAST, SIZE, new_part, save_all, serve
+from tests.train.parts import FAST, SIZE, held_out, new_part, save_all, serve
 
 
 def spotted(seed, at=None):
@@ -51,21 +49,14 @@ def test_a_folder_of_rejects_is_named_and_kept_out_and_days_are_learnt(tmp_path,
     assert len(model.held_out) <= 24
 
 
-def held_out(*folders):
+def in_folders(*folders):
     """Each folder is a count, and how far its peaks, its mean distances and its look are raised."""
     generator, parts = torch.Generator().manual_seed(0), []
     for count, peak, mean, look in folders:
         noise = torch.randn(count, 10, generator=generator)
-        parts.append(
-            (
-                peak + 0.05 * noise[:, :1],
-                look + noise[:, 2:],
-                mean + 0.02 * noise[:, 1],
-                torch.zeros(count, dtype=torch.bool),
-            )
-        )
-    images = HeldOut(*map(torch.cat, zip(*parts, strict=True)))
-    return images, images.log_means
+        parts.append((peak + 0.05 * noise[:, :1], look + noise[:, 2:], mean + 0.02 * noise[:, 1]))
+    logs, embeddings, log_medians = map(torch.cat, zip(*parts, strict=True))
+    return held_out(logs, embeddings), log_medians
 
 
 @pytest.mark.parametrize(
@@ -80,7 +71,7 @@ def held_out(*folders):
     ids=["few rejects", "mostly rejects", "a day", "a restless day", "a product"],
 )
 def test_defects_are_told_from_a_day_and_a_product(other, expected):
-    apart = stand_apart(*held_out((30, 0, 0, 0), other), ["a"] * 30 + ["b"] * other[0])
+    apart = stand_apart(*in_folders((30, 0, 0, 0), other), ["a"] * 30 + ["b"] * other[0])
     assert (bool(apart.defective[30:].all()), bool(apart.unlike[30:].all())) == expected
     assert not apart.defective[:30].any()
 
@@ -88,7 +79,7 @@ def test_defects_are_told_from_a_day_and_a_product(other, expected):
 def test_a_reject_or_two_under_each_day_are_found_together():
     names = [f"{day}/ok" for day in "abcde" for _ in range(6)] + [f"{day}/x" for day in "abcde"]
     assert (
-        stand_apart(*held_out((30, 0, 0, 0), (5, 0.3, 0, 0)), names).defective.tolist()
+        stand_apart(*in_folders((30, 0, 0, 0), (5, 0.3, 0, 0)), names).defective.tolist()
         == [False] * 30 + [True] * 5
     )
 
@@ -99,7 +90,7 @@ def test_a_repeat_of_a_suspect_is_one_too():
 
 
 def test_suspects_that_are_over_a_tenth_do_not_set_the_threshold():
-    assert inlier_limit([*np.linspace(0.9, 1.1, 30), *[2.0] * 5]) < 2
+    assert pick_threshold([*np.linspace(0.9, 1.1, 30), *[2.0] * 5], 0.02) < 1.5
 
 
 def test_masks_beside_images_are_paired_and_not_learnt(small_parts, tiny_model, tmp_path, caplog):
@@ -206,24 +197,18 @@ def test_known_defects_are_scored_again_in_every_update(small_parts, tmp_path):
 
 
 @pytest.mark.parametrize("size", [2, 10, 40])
-def test_twenty_updates_hold_the_rate_and_fed_back_alarms_do_not_move_it(tiny_model, size):
+def test_twenty_updates_hold_the_rate_and_fed_back_alarms_do_not_move_it(size):
     generator, rates = torch.Generator().manual_seed(0), []
 
     def good(count):
         return (0.1 * torch.randn(count, generator=generator)).exp()
 
-    def updated(model, scores):
-        rules = admission(model, len(scores), False)
-        kept = torch.cat([model.held_out, scores[rules.judge(scores, model.held_out).inlier]])
-        return dataclasses.replace(model, held_out=kept, threshold=pick_threshold(kept, 0.02))
-
     for _ in range(20):
-        first = good(100)
-        model = dataclasses.replace(
-            tiny_model("fast"), images=100, held_out=first, threshold=pick_threshold(first, 0.02)
-        )
-        for _ in range(20):
-            model = updated(model, good(size))
-        rates.append(float((good(5000) > model.threshold).float().mean()))
-        assert updated(model, model.threshold * (1.05 + 0.1 * good(size))).threshold == model.threshold
+        kept = good(100)
+        for scores in (good(size) for _ in range(20)):
+            kept = torch.cat([kept, scores]) if judge_update(scores, kept, 0.02).is_sample else kept
+        threshold = pick_threshold(kept, 0.02)
+        rates.append(float((good(5000) > threshold).float().mean()))
+        alarms = judge_update(threshold * (1.05 + 0.1 * good(size)), kept, 0.02)
+        assert not alarms.is_sample and not alarms.suspect.any()
     assert 0.012 < np.mean(rates) < 0.028

@@ -65,7 +65,7 @@ def test_repeated_bad_shots_are_all_listed(model, good, detector):
 
 
 def test_another_day_passes(detector):
-    assert sum(rejected(detector, alter.tolerated).values()) <= 3  # Of 32.
+    assert sum(rejected(detector, alter.tolerated).values()) <= 3  # Of 40.
 
 
 def test_a_wrong_colour_is_rejected_all_over_and_in_a_patch(detector):
@@ -105,3 +105,15 @@ def test_a_changed_scene_is_named_and_ten_frames_cure_it(model, detector, folder
     cured = serve(update(model, moved), tmp_path)
     assert sum(cured(each).anomalous for each in [*map(later, range(300, 306)), *NEW]) <= 1
     assert cured(later(300) // 5).anomalous
+
+
+def test_a_steady_part_on_a_bright_ground_passes_under_an_ageing_lamp(tmp_path):
+    def on_white(seed):
+        table = np.random.default_rng(seed).normal(245, 1, (240, 400, 3))
+        flange = draw_part(np.random.default_rng(0), (200, 200))[0]
+        table[20:220, 180:380] -= np.where(flange > 70, flange * 0.8, 0)
+        return table.clip(0, 255).astype(np.uint8)
+
+    detector = serve(train(save_all(tmp_path / "good", map(on_white, range(20))), FAST), tmp_path)
+    lit = [alter.tolerated(on_white(50 + index), 1 - 2 * (index % 2))["uneven light"] for index in range(8)]
+    assert not any(each.anomalous for each in detector.batch(lit))

@@ -11,10 +11,12 @@ from normocc.runtime._imaging.frames import memory_for, to_input
 from normocc.runtime._imaging.images import read_image
 from normocc.runtime._imaging.levels import Depth
 from normocc.runtime._imaging.resize import Size, resize
+from normocc.train._model.network import Network
 
 SHIFT = 0.02  # What is tolerated: this share of the frame's side,
 TURN = 3.0  # so many degrees,
 LIGHT = 0.2  # this share of all light,
+SLOPE = 0.15  # this share more of it at one side than in the middle,
 TINT = 0.02  # and this share of one colour.
 _ENOUGH_WINDOWS = 128  # A small set gets more views of each image until it has so many, which takes seconds.
 _MAX_VIEWS = 3  # Further views of one image add little.
@@ -55,7 +57,32 @@ def _drawn(pixels: Pixels, generator: np.random.Generator) -> Pixels:
     )
     # What comes into view is unknown. With two ways of filling it in, neither is learnt as the rule.
     border = (cv2.BORDER_REPLICATE, cv2.BORDER_REFLECT)[generator.integers(2)]
-    return moved(pixels, (SHIFT * across, SHIFT * down), TURN * turn, gains, border)
+    angle, slope = generator.uniform(0, 2 * np.pi), SLOPE * min(1, generator.uniform(0, 2.5))
+    pixels = moved(pixels, (SHIFT * across, SHIFT * down), TURN * turn, (1, 1, 1), border)
+    return unevenly_lit(pixels, gains, (slope * np.cos(angle), slope * np.sin(angle)))
+
+
+def unevenly_lit(
+    pixels: Pixels, gains: Sequence[float] | NDArray[np.float64], slopes: tuple[float, float]
+) -> Pixels:
+    """uint8 [H,W,3], each channel scaled by its gain, and by these shares more at the right and bottom."""
+    down, across = (np.linspace(-1, 1, side, dtype=np.float32) for side in pixels.shape[:2])
+    light = (1 + slopes[0] * across + slopes[1] * down[:, None]).astype(np.float32)
+    lit = cv2.transform(pixels * light[..., None], np.diag(gains))
+    return np.asarray(cv2.convertScaleAbs(lit))
+
+
+def displaced(frame: Pixels, network: Network) -> Pixels:
+    """Move a frame uint8 [H,W,3] by a third of a patch, so that the model has not seen its patches.
+
+    Some patches of a training image are modes. Those score near zero, where an error weighs far more than
+    it does on a new part. An aligner would undo a shift, so for one the frame is enlarged instead.
+    """
+    height, width = frame.shape[:2]
+    shift = max(1, round(network.encoder.stride / 3 * width / network.layout.size[0]))
+    if network.aligner and min(height, width) > 2 * shift:
+        return resize(np.ascontiguousarray(frame[shift:-shift, shift:-shift]), (width, height))
+    return np.ascontiguousarray(np.pad(frame, ((shift, 0), (shift, 0), (0, 0)), "reflect")[:-shift, :-shift])
 
 
 def moved(

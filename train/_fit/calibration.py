@@ -1,86 +1,107 @@
-"""Setting each check's limit from held-out scores of good images."""
+"""The one calibration: standardise each check for each product, take the highest, and scale it to 1.
 
+There is no list of products. A frame's level and spread in a check are those of the good images that look
+most like it, as far as such neighbours prove to predict them.
+"""
+
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from normocc.train._fit.cross_fitting import HeldOut
-from normocc.train._fit.guards import GUARDS, least_limits
-from normocc.train._fit.products import LEAST_PRODUCT, find_products, median_and_spread, nearest_product
-from normocc.train._fit.threshold import pick_threshold, scores_needed
-from normocc.train._model.limits import Limits, exact_distances, how_moved
+from normocc.train._fit.guards import of_pixels
+from normocc.train._fit.held_out import HeldOut
+from normocc.train._fit.threshold import USUAL_RATE, Tail, pick_threshold, steps
+from normocc.train._model.limits import Limits, exact_distances, neighbour_weights
+from normocc.train._model.scorer import check_scores
 
-_PATCH_RATE = 0.02  # The share of good parts whose patches score over 1, so that 1 is the usual threshold.
-_GUARD_RATE = 0.005  # A quarter of that for each of the other checks.
-_GUARD_MARGIN = 1.15
-"""A guard's limit is this many times what that rate gives. Its false alarms add to those that were asked
-for, and what it looks for is not subtle."""
-_LEAST_RISE = 0.08  # A rig counts as steady if moving a frame raises its `log_mean_distance` by so much.
-_RAMP = (0.4, 0.9)
-"""The allowance for a moved frame sets in between these shares of that rise. A defect alone can give the
-first."""
+LEAST_PRODUCT = 5
+"""Fewer images with a look and a level of their own are more likely a few defects."""
+_ANCHORS = 1024  # Images that a graph compares a frame with, at most.
+_WIDE_SHARE = 1 / 4  # The false alarms of a check that looks at the whole part, beside those of the patches,
+_PIXEL_SHARE = 1 / 16  # and of one that looks at pixels. What they find is seldom faint.
+_MOVED_SHARE = 4  # A frame at the far end of all that is tolerated may have so many times the others' share.
+_LEAST_PIXEL_SCALE = 0.08  # Good parts may not vary at all in those, and noise must not trip them.
 
 
-def fit_limits(held_out: HeldOut, checks: Sequence[str]) -> Limits:
-    """From good images' scores in these checks. A patch score of 1 is what one good part in fifty exceeds."""
-    centres, logs = find_products(held_out), held_out.logs.double().numpy()
-    owners = nearest_product(held_out.embeddings, centres)
-    fitted = (_allowance(held_out.select(torch.from_numpy(owners == each))) for each in range(len(centres)))
-    allowances, ramps = map(torch.stack, zip(*fitted, strict=True))
-    logs = logs - (how_moved(held_out.log_means, ramps[owners]) * allowances[owners]).numpy()
-    medians, spreads = median_and_spread(logs, owners, len(centres))
-    gaps = exact_distances(held_out.embeddings, centres)
-    extents = torch.stack([gaps[owners == each, each].quantile(0.9) for each in range(len(centres))])
-    # All products share one tail, counted in each one's own deviations.
-    stretches = spreads / np.median(spreads[owners], 0)
-    alike = torch.from_numpy(np.exp((logs - medians[owners]) / stretches[owners]))
-    patches, *others = map(without_low_tail, alike.T)
-    # So few moved frames do not show how high they go, and the others would hide their wider spread.
-    few_moved = 1 < int(held_out.moved.sum()) < scores_needed(_PATCH_RATE)
-    rest = [pick_threshold(patches, _PATCH_RATE)]
-    for name, scores in zip(checks[1:], others, strict=True):
-        samples = [scores, scores[held_out.moved]] if few_moved else [scores]
-        margin = (_GUARD_MARGIN if name in GUARDS else 1) + 2 / len(logs)
-        rest.append(margin * max(pick_threshold(each, _GUARD_RATE) for each in samples))
-    limits = torch.from_numpy(medians + stretches * np.log(rest)).float()
-    return Limits(centres, extents, limits.maximum(least_limits(checks)), allowances, ramps)
+class Calibration(NamedTuple):
+    limits: Limits
+    groups: Tensor
+    """int64 [K]: those of the anchors."""
+    checks: Sequence[str]
+    discounts: Tensor
+    """float32 [C]: what is taken off the logs of an image that training moved. No later frame gets it."""
+
+    def scores(self, images: HeldOut) -> Tensor:
+        """float32 [n], each by limits in which its own part has no say."""
+        limits = neighbour_weights(_gaps(images, self.limits.anchors, self.groups)) @ self.limits.table
+        logs = images.logs - images.moved[:, None] * self.discounts
+        return check_scores(logs - limits, self.checks, self.limits.powers).amax(1)
 
 
-def _allowance(images: HeldOut) -> tuple[Tensor, Tensor]:
-    """One product's allowances [C] and ramp [2].
+def calibrate(images: HeldOut, checks: Sequence[str]) -> Calibration:
+    """From good images, of which a few may be defective. About one in fifty then scores over 1."""
+    chosen = torch.linspace(0, len(images.logs) - 1, min(_ANCHORS, len(images.logs))).round().long()
+    anchors, groups, moved = images.embeddings[chosen], images.groups[chosen], images.moved
+    gaps = _gaps(images, anchors, groups)
+    weights, usual = neighbour_weights(gaps), _winsorised(images.logs, gaps, chosen)
+    least = torch.tensor([_LEAST_PIXEL_SCALE * of_pixels(name) for name in checks])
 
-    On a steady rig, moved frames score far above the others. One limit for both would miss defects on every
-    frame for the sake of a rare day, so the limit rises only on a frame that shows it has moved.
+    # Movement is no look, and must not buy a frame a higher limit. It counts toward the tail of all.
+    rises = (usual[moved].mean(0) - usual[~moved].mean(0)).nan_to_num()
+    usual = usual - moved[:, None] * rises
+    levels = _predicted(usual, weights, chosen)
+    errors = (usual - weights @ levels).abs() + least + 1e-3
+    typical = torch.where(moved[:, None], errors[moved].mean(0), errors[~moved].mean(0))
+    spreads = _predicted(errors / typical, weights, chosen)
+
+    # A Gumbel tail thins by a factor of e with each scale, so a share of the false alarms is an offset.
+    discounts = rises.clamp(min=0).minimum(math.log(_MOVED_SHARE) * _tails(usual - weights @ levels)[1])
+    deviations = (images.logs - moved[:, None] * discounts - weights @ levels) / (weights @ spreads)
+    medians, scales = _tails(deviations)
+    scales = scales.maximum(least)
+    shares = [1, *(_PIXEL_SHARE if of_pixels(name) else _WIDE_SHARE for name in checks[1:])]
+    offsets = -torch.tensor(shares).log()
+    highest = ((deviations - medians) / scales - offsets).amax(1)
+    top = math.log(pick_threshold((scales[0] * highest).exp(), USUAL_RATE)) / scales[0]
+    table = levels + spreads * (medians + scales * (top + offsets))
+    return Calibration(Limits(anchors, table, (scales[0] / scales).clamp(max=1)), groups, checks, discounts)
+
+
+def _gaps(images: HeldOut, anchors: Tensor, groups: Tensor) -> Tensor:
+    """[n,K]. A part is no neighbour of its own, so a row may have nothing but ties."""
+    gaps, is_own = exact_distances(images.embeddings, anchors), images.groups[:, None] == groups
+    return gaps.where(~is_own, gaps.amax(1, keepdim=True))
+
+
+def _tails(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """The median and the scale [C] of each column."""
+    medians, scales = torch.tensor([Tail.of(column) for column in logs.T]).T
+    return medians, scales
+
+
+def _winsorised(logs: Tensor, gaps: Tensor, chosen: Tensor) -> Tensor:
+    """Logs [n,C], each held near the median of its nearest images, so that a defect lifts no limit.
+
+    A blank frame scores next to nothing, which says as little of how high its like may score.
     """
-    moved, plain = images.select(images.moved), images.select(~images.moved)
-    allowances = torch.zeros(images.logs.shape[1])
-    if min(len(moved.logs), len(plain.logs)) >= LEAST_PRODUCT:
-        calm = plain.log_means.median()
-        if (rise := moved.log_means.median() - calm) >= _LEAST_RISE:
-            # The other checks keep one limit: a dimmer lamp moves them, but not the patches.
-            allowances[0] = (moved.logs[:, 0].median() - plain.logs[:, 0].median()).clamp(min=0)
-            start, stop = (calm + share * rise for share in _RAMP)
-            return allowances, torch.stack([torch.tensor(1.0), -start]) / (stop - start)
-    return allowances, torch.zeros(2)
+    medians, scales = _tails(logs)
+    logs = logs.maximum(medians - steps(USUAL_RATE) * scales)
+    nearest = gaps.topk(min(2 * LEAST_PRODUCT - 3, len(chosen)), largest=False).indices
+    around = logs[chosen][nearest].median(1).values
+    reach = steps(USUAL_RATE) * _tails(logs - around)[1]
+    return logs.clamp(around - reach, around + reach)
 
 
-def without_low_tail(scores: Tensor) -> Tensor:
-    """Scores [n], none farther under their median than nine in ten are over it.
+def _predicted(values: Tensor, weights: Tensor, chosen: Tensor) -> Tensor:
+    """A table [K,C] whose weighted mean predicts `values` [n,C].
 
-    A part that resembles another scores very low, as does a blank frame. That says nothing of how high a
-    good part can score, but it would widen the tail that is fitted to few scores.
+    It is the anchors' own values, shrunk toward the mean of all by least squares. For one product that
+    leaves next to nothing but this mean.
     """
-    # A few scores have no such percentile, but no good part scores twice the median.
-    reach = scores.quantile(0.9) / scores.median() if len(scores) > 2 * LEAST_PRODUCT else 2
-    return scores.clamp(min=scores.median() / reach)
-
-
-def with_new_products(old: Limits, held_out: HeldOut, checks: Sequence[str]) -> Limits:
-    """Add those products among new images that lie apart from every old one. Old limits stay."""
-    known = (exact_distances(held_out.embeddings, old.centres) <= 2 * old.extents).any(1)
-    if int((~known).sum()) < LEAST_PRODUCT:
-        return old
-    new = fit_limits(held_out.select(~known), checks)
-    return Limits(*(torch.cat(pair) for pair in zip(vars(old).values(), vars(new).values(), strict=True)))
+    mean = values.mean(0)
+    guesses = weights @ values[chosen] - mean
+    trust = (guesses * (values - mean)).sum(0) / (guesses.square().sum(0) + 1e-9)
+    return mean + trust.clamp(0, 1) * (values[chosen] - mean)

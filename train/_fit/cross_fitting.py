@@ -1,7 +1,6 @@
 """K-fold cross-fitting: each image of a round is scored by a fit of every check that did not see it."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import torch
 from scipy.cluster.hierarchy import leaves_list, linkage
@@ -10,13 +9,15 @@ from torch import Tensor
 
 from normocc.runtime._cli.console import progress
 from normocc.train._fit.guards import GUARDS, fit_memory_bank, place_spreads
+from normocc.train._fit.held_out import LEAST_RAW, HeldOut
 from normocc.train._fit.prototypes import fit_modes, with_radii
 from normocc.train._fit.rounds import Round
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor
+from normocc.train._model.format2 import log_mean_distance
 from normocc.train._model.guards import MemoryBank
 from normocc.train._model.head import Head, HeadWithRadii, Modes, image_scores
-from normocc.train._model.limits import Limits, log_mean_distance
+from normocc.train._model.lesson import find_leads, leading_count
 from normocc.train._model.queries import Queries
 
 _FOLDS = 4  # Each costs one more fit.
@@ -24,29 +25,6 @@ _FEW = 32  # With up to so many distinct shots, a quarter that is left out would
 _FOLDS_IF_FEW = 10  # so they get more folds.
 _COARSE_SHARE = 4  # The coarse view has one mode for so many of the patches'.
 _SAMPLED = 64  # Patches of an image that give its median distance closely enough.
-
-
-class HeldOut(NamedTuple):
-    """Of n images, each by a fit that did not see it."""
-
-    logs: Tensor
-    """float32 [n,C]: the log of each check's raw score. The patch check comes first."""
-    embeddings: Tensor
-    """float32 [n,D]."""
-    log_means: Tensor
-    """float32 [n]: its `log_mean_distance`."""
-    moved: Tensor
-    """bool [n]: it was scored shifted, turned and in another light."""
-
-    def select(self, which: Tensor | slice) -> "HeldOut":
-        return HeldOut(*(each[which] for each in self))
-
-    def joined(self, other: "HeldOut") -> "HeldOut":
-        return HeldOut(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
-
-    def over(self, limits: Limits) -> Tensor:
-        """[n,C]: the log of each raw score over its limit."""
-        return self.logs - limits.for_frames(self.embeddings, self.log_means)
 
 
 @dataclass(frozen=True)
@@ -62,24 +40,19 @@ class FitState:
     screen: HeadWithRadii | None = None
     coarse: Modes | None = None
 
-    def with_more(
-        self, batch: Round, queries: Queries, for_patches: Tensor, for_guards: Tensor
-    ) -> "FitState":
-        """Having learnt every view of the chosen images, each bool [n]."""
-        recipe, coarse = self.extractor.network.recipe, None
-        patches = queries.examples[for_patches[batch.owners]].flatten(0, 1)
+    def with_more(self, batch: Round, queries: Queries, images: Tensor) -> "FitState":
+        """Having learnt every view of the round's `images`, bool [n]."""
+        recipe, coarse, views = self.extractor.network.recipe, None, images[batch.owners]
+        patches = queries.examples[views].flatten(0, 1)
         guards = {
-            name: fit_memory_bank(
-                GUARDS[name], queries.guarded[name][for_guards[batch.owners]], self.guards.get(name)
-            )
+            name: fit_memory_bank(GUARDS[name], queries.guarded[name][views], self.guards.get(name))
             for name in self.extractor.guards
         }
         modes = fit_modes(patches, recipe, self.modes, self.keeps_projector)
         if queries.coarse is not None:
             means, rare = (-(-count // _COARSE_SHARE) for count in (recipe.mean_modes, recipe.rare_modes))
             fewer = replace(recipe, mean_modes=means, rare_modes=rare, position=0)
-            views = queries.coarse[for_guards[batch.owners]].flatten(0, 1)
-            coarse = fit_modes(views, fewer, self.coarse, self.keeps_projector)
+            coarse = fit_modes(queries.coarse[views].flatten(0, 1), fewer, self.coarse, self.keeps_projector)
         return replace(self, modes=modes, guards=guards, keeps_projector=True, coarse=coarse)
 
     def coarse_head(self) -> HeadWithRadii | None:
@@ -122,23 +95,45 @@ class CrossFit:
             others = (self._folds != fold) & trusted
             if earlier.modes is None and not others.any():
                 others = self._folds != fold
-            fit = earlier.with_more(batch, queries, others, others) if others.any() else earlier
+            fit = earlier.with_more(batch, queries, others) if others.any() else earlier
             self._fits.append((fit.head(), fit.coarse_head(), fit.guards))
 
-        deep, coarse, guarded = self._distances(torch.arange(len(views)), queries, views)
+        self._groups = batch.groups
+        everyone = torch.arange(len(views))
         self.new_spreads: dict[str, Tensor] = {}
         """For each guard's places, in a first round. The banks of a later one have theirs."""
         if not earlier.guards:
             is_trusted = torch.ones(len(views), dtype=torch.bool) & trusted
+            guarded = self._guard_distances(everyone, queries, views)
             self.new_spreads = {name: place_spreads(each[is_trusted]) for name, each in guarded.items()}
-        logs, log_means = self._scores(deep, queries.weights[views], coarse, guarded)
-        self.scores = HeldOut(logs, queries.embedding[views], log_means, batch.moved[views])
+        self.scores = self.score(everyone, queries, views, batch.moved[views])
         """Of the view by which each image is judged."""
 
-    def score(self, images: Tensor, queries: Queries) -> tuple[Tensor, Tensor]:
-        """The `logs` and `log_means` of one other view each of the `images`, int64 [k]."""
-        deep, coarse, guarded = self._distances(images, queries, torch.arange(len(images)))
-        return self._scores(deep, queries.weights, coarse, guarded)
+    def score(self, images: Tensor, queries: Queries, views: Tensor, moved: Tensor) -> HeldOut:
+        """For `images` of the round, int64 [k], from one each of the queries' `views`, int64 [k]."""
+        recipe, weights = self._extractor.network.recipe, queries.weights[views]
+        leading = leading_count(weights.shape[1]) * self._extractor.guarded
+        deep, distances = torch.empty_like(weights), torch.zeros(len(images), leading + 1)
+        residuals = torch.empty(len(images), leading, queries.patches.shape[2], dtype=torch.int8)
+        coarse = torch.empty(len(images), 0 if queries.coarse is None else queries.coarse.shape[1])
+        for fold in self._folds[images].unique():
+            held, (head, coarse_head, _) = self._folds[images] == fold, self._fits[fold]
+            patches = queries.patches[views[held]]
+            deep[held] = head.distances(patches) * weights[held]
+            if isinstance(head, HeadWithRadii):
+                leads = find_leads(head, patches, deep[held])[0]
+                distances[held], residuals[held] = leads.distances, _stored(leads.residuals, head)
+            if coarse_head and queries.coarse is not None:
+                coarse[held] = coarse_head.distances(queries.coarse[views[held]])
+
+        raw = [image_scores(deep, recipe, len(self._extractor.inspected_cells))]
+        if coarse.numel():
+            raw.append(image_scores(coarse, recipe))
+        for name, each in self._guard_distances(images, queries, views).items():
+            raw.append((each / self.new_spreads.get(name, torch.ones(1))[:, None]).flatten(1).amax(1))
+        logs, log_means = torch.stack(raw, 1).clamp(min=LEAST_RAW).log(), log_mean_distance(deep, weights)
+        embeddings = queries.embedding[views]
+        return HeldOut(logs, embeddings, self._groups[images], moved, log_means, distances, residuals)
 
     def log_medians(self, batch: Round, queries: Queries) -> Tensor:
         """float32 [n]: the log of each image's median patch distance, on a sample of its patches."""
@@ -149,32 +144,19 @@ class CrossFit:
             medians[held] = head.distances(sample[batch.judged[held]]).median(1).values
         return medians.log()
 
-    def _distances(
-        self, images: Tensor, queries: Queries, views: Tensor
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """Of the patches, of the coarse view, which is empty without one, and of each guard."""
-        deep = torch.empty(len(images), queries.weights.shape[1])
-        coarse = torch.empty(len(images), 0 if queries.coarse is None else queries.coarse.shape[1])
+    def _guard_distances(self, images: Tensor, queries: Queries, views: Tensor) -> dict[str, Tensor]:
         guarded = {
             name: torch.empty(len(images), *queries.guarded[name].shape[1:3])
             for name in self._extractor.guards
         }
         for fold in self._folds[images].unique():
-            held, (head, coarse_head, guards) = self._folds[images] == fold, self._fits[fold]
-            deep[held] = head.distances(queries.patches[views[held]])
-            if coarse_head and queries.coarse is not None:
-                coarse[held] = coarse_head.distances(queries.coarse[views[held]])
-            for name, bank in guards.items():
+            held = self._folds[images] == fold
+            for name, bank in self._fits[fold][2].items():
                 guarded[name][held] = bank.distances(queries.guarded[name][views[held]])
-        return deep, coarse, guarded
+        return guarded
 
-    def _scores(
-        self, deep: Tensor, weights: Tensor, coarse: Tensor, guarded: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        recipe, weighted = self._extractor.network.recipe, deep * weights
-        guarded = guarded | {name: guarded[name] / each[:, None] for name, each in self.new_spreads.items()}
-        raw = [image_scores(weighted, recipe, len(self._extractor.inspected_cells))]
-        if coarse.numel():
-            raw.append(image_scores(coarse, recipe))
-        raw += [each.flatten(1).amax(1) for each in guarded.values()]
-        return torch.stack(raw, 1).clamp(min=1e-6).log(), log_mean_distance(weighted, weights)
+
+def _stored(residuals: Tensor, head: Head) -> Tensor:
+    """Directions [...,D] as int8, before this fold's projector, since the final model has another."""
+    plain = residuals @ head.weight.inverse().T
+    return (127 * plain / (plain.abs().amax(-1, keepdim=True) + 1e-12)).round().to(torch.int8)

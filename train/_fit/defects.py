@@ -16,6 +16,7 @@ from normocc.runtime._imaging.parts import sort_out
 from normocc.runtime.errors import ImageError, NormoccError
 from normocc.runtime.files import PathLike
 from normocc.train._data.images import GoodImages, identify
+from normocc.train._fit.teaching import taught
 from normocc.train._fit.threshold import pick_threshold
 from normocc.train.checkpoint import Model
 
@@ -52,7 +53,7 @@ def without_defects(images: GoodImages, defects: Sequence[Path], least: int) -> 
 def with_defects(
     model: Model, images: GoodImages, defects: Sequence[Path], old: Model | None = None
 ) -> Model:
-    """Score the defects, and those that `old` keeps, and lower the threshold under any within reach.
+    """Teach the defects and those that `old` keeps, and lower the threshold under any within reach.
 
     It is never raised: a few gross defects say nothing of the faint ones yet to come.
     """
@@ -61,13 +62,14 @@ def with_defects(
         frames[as_unicode(str(path))] = pixels  # A checkpoint names its tensors in UTF-8.
     if not frames:
         return model
+    model = taught(model, list(frames.values()))
     scores = _scores(model, frames)
     lowest = pick_threshold(model.held_out, min(0.5, RATE_ALLOWED * network.recipe.false_alarm_rate))
     within_reach = [
         max(_BELOW * score, lowest) for score in scores.values() if lowest < score <= model.threshold
     ]
     lowered = replace(model, threshold=min([model.threshold, *within_reach]))
-    if lowered.threshold != model.threshold:  # A guard's score follows the threshold.
+    if lowered.threshold != model.threshold:  # In format 2, a guard's score follows the threshold.
         scores = _scores(lowered, frames)
     # The faintest are the ones that a later update could let pass.
     faintest = sorted(scores, key=scores.__getitem__)[:_KEPT]

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 import torch
 
 from normocc.runtime.errors import NormoccError
+from normocc.train._data.views import displaced
 from normocc.train._model.encoders import Encoder
 from normocc.train.checkpoint import Model
 
@@ -46,8 +47,7 @@ def check_against_cpu(model: Model, device: torch.device) -> None:
     """Refuse a model whose threshold came from scores that the CPU, and so the graph, would not give."""
     if device.type == "cpu":
         return
-    # Shifted, as a training frame itself scores near 0, where an error in its features would hardly show.
-    frames = list(model.samples.roll((5, 5), (1, 2)).numpy())
+    frames = [displaced(each, model.network) for each in model.samples.numpy()]
     with on_device(model.network.encoder, device):
         there = model.network.score(model.head, frames)[0]
     here = model.network.score(model.head, frames)[0]

@@ -15,28 +15,27 @@ from torch import Tensor
 
 from normocc.train._data.folders import folder_of
 from normocc.train._data.images import GoodImages
-from normocc.train._fit.admission import admission
-from normocc.train._fit.calibration import fit_limits, with_new_products, without_low_tail
-from normocc.train._fit.cross_fitting import CrossFit, FitState, HeldOut
+from normocc.train._fit.admission import FEW_FED_BACK, STARTS_OVER, shots_of
+from normocc.train._fit.calibration_set import CalibrationSet
+from normocc.train._fit.cross_fitting import CrossFit, FitState
 from normocc.train._fit.early_exit import fit_exit
+from normocc.train._fit.held_out import HeldOut
 from normocc.train._fit.rounds import Round, read_rounds
 from normocc.train._fit.screen import FittedScreen, fit_screen
 from normocc.train._fit.subfolders import stand_apart
-from normocc.train._fit.suspects import Triage, shots_of, triage
 from normocc.train._fit.threshold import pick_threshold
+from normocc.train._fit.twins import with_twins
 from normocc.train._model.early_exit import deep_count
 from normocc.train._model.features import FeatureExtractor, Features, Windows
 from normocc.train._model.head import Modes, make_center
-from normocc.train._model.limits import RAW_SCORES, Limits
 from normocc.train._model.network import Network
 from normocc.train._model.queries import Queries, cascade_queries, dense_queries
-from normocc.train._model.scorer import Scorer, check_scores, graded_scores
+from normocc.train._model.scorer import Scorer
 from normocc.train.checkpoint import Model
 
 log = logging.getLogger("normocc")
 
 ROUND_PATCHES = 300_000  # Their pixels and features take about 250 MB, and a usual set is one round.
-_MAX_HELD_OUT = 10_000  # The latest scores that are kept: enough for a rate of 0.01%.
 _DEFECTIVE = "Its images stand apart: they look like defective parts. If they are, give it as --defects."
 _UNLIKE = "Its images stand apart, and are learnt as another product or day. If they are bad, move it out."
 
@@ -59,21 +58,19 @@ class _Fit:
         self, extractor: FeatureExtractor, images: GoodImages, old: Model | None, keep_suspects: bool
     ) -> None:
         self._extractor, self._images, self._old = extractor, images, old
-        self._rules = admission(old, len(images.paths), keep_suspects)
-        self._state = FitState(extractor)
-        self._old_limits = None
-        """An update keeps them, unless its images are so many that all starts over."""
+        self._keeps_suspects = keep_suspects or (old is not None and len(images.paths) < FEW_FED_BACK)
+        builds_on = old if old and len(images.paths) < STARTS_OVER * old.images else None
+        self._state, self._held_out = FitState(extractor), CalibrationSet(extractor, builds_on)
         if old:
-            scorer, is_kept = old.scorer, self._rules.keeps_projector
+            scorer = old.scorer
             modes = Modes(scorer.weight, old.state["points"], old.state["counts"])
-            self._state = FitState(extractor, modes, scorer.guards, scorer.early_exit, is_kept, scorer.screen)
+            self._state = FitState(
+                extractor, modes, scorer.guards, scorer.early_exit, bool(builds_on), scorer.screen
+            )
             if scorer.coarse:
                 coarse = Modes(scorer.coarse.weight, old.state["coarse.points"], old.state["coarse.counts"])
                 self._state = replace(self._state, coarse=coarse)
-            self._old_limits = scorer.limits if is_kept else None
         self._fitted, self._repeated = old.images if old else 0, 0
-        self._inliers: HeldOut | None = None
-        """The scores that count toward the limits and the threshold."""
         self._suspects: list[tuple[str, bool, HeldOut]] = []
         """Each one's path, whether it was learnt even so, and its scores."""
         self._remarks: dict[str, str] = {}
@@ -83,31 +80,34 @@ class _Fit:
             self._images.require(len(batch.paths), 2)
         state, ask = self._selecting(batch)
         queries = ask(batch.features, batch.owners)
+        for features in (queries.examples, queries.coarse) if self._extractor.guarded else ():
+            if features is not None:
+                groups = with_twins(batch.groups, features, batch.owners, self._extractor.network.recipe)
+                batch = replace(batch, groups=groups)
         folds = CrossFit(batch, queries, state)
         rejects = self._in_folders_of_defects(batch, queries, folds)
         if rejects.any():
             # Again without them, or they would be a product of their own, and vouch for each other.
             folds = CrossFit(batch, queries, state, ~rejects)
-        distinct = folds.scores.select(batch.is_first & ~rejects)
-        scores = self._rescored(self._triage(folds.scores, distinct).suspect, batch, ask, folds)
-        suspect, patches_usable, inlier = self._triage(scores, distinct)
-        barred = rejects | (shots_of(suspect, batch.groups) & ~suspect)
+        distinct = batch.is_first & ~rejects
+        scores = self._rescored(self._held_out.judge(folds.scores, distinct).suspect, batch, ask, folds)
+        suspect, is_sample = self._held_out.judge(scores, distinct)
+        suspect = suspect | rejects | shots_of(suspect, batch.groups)
 
-        keep = ~(suspect | barred) | self._rules.keep_suspects
-        for at in (suspect | barred).nonzero()[:, 0].tolist():
+        keep = ~suspect | self._keeps_suspects
+        for at in suspect.nonzero()[:, 0].tolist():
             self._suspects.append((str(batch.paths[at]), bool(keep[at]), scores.select(slice(at, at + 1))))
         if keep.any():
-            for_patches = keep | (patches_usable & ~barred)
-            state = state.with_more(batch, queries, for_patches, keep)
+            state = state.with_more(batch, queries, keep)
             if isinstance(batch.features, Windows):
                 # Again without the suspects, or the screen would take their defects for usual.
-                state = replace(state, screen=self._screen(batch, batch.features, for_patches).head)
+                state = replace(state, screen=self._screen(batch, batch.features, keep).head)
             spread = {
                 name: replace(state.guards[name], spreads=new) for name, new in folds.new_spreads.items()
             }
             self._state = replace(state, guards=state.guards | spread)
-        inliers = self._with_inliers(scores.select(inlier & ~barred & batch.is_first))
-        self._inliers = inliers.select(slice(-_MAX_HELD_OUT, None))
+        if is_sample:
+            self._held_out.add(scores.select(distinct))
         self._fitted += int(keep.sum())
         self._repeated += int((~batch.is_first).sum())
 
@@ -145,60 +145,39 @@ class _Fit:
                 self._remarks[name] = _DEFECTIVE if is_defective else _UNLIKE
         # An update's false alarms look just so, and are there to be learnt.
         is_doubted = torch.tensor([self._remarks.get(name) == _DEFECTIVE for name in folders])
-        return is_doubted & (not self._rules.keep_suspects and not self._old and int((~is_doubted).sum()) > 1)
+        return is_doubted & (not self._keeps_suspects and not self._old and int((~is_doubted).sum()) > 1)
 
     def _rescored(self, suspect: Tensor, batch: Round, ask: _Ask, folds: CrossFit) -> HeldOut:
         """Score the suspects that were judged moved again as they are, in case moving them was the cause."""
-        logs, embeddings, log_means, moved = (each.clone() for each in folds.scores)
-        network = self._extractor.network
-        indices = {batch.paths[index]: index for index in (suspect & moved).nonzero()[:, 0].tolist()}
+        scores, network = HeldOut(*(each.clone() for each in folds.scores)), self._extractor.network
+        indices = {batch.paths[index]: index for index in (suspect & scores.moved).nonzero()[:, 0].tolist()}
         for path, pixels in self._images.read(indices, network.layout.size, network.recipe.depth):
             at = torch.tensor([indices[path]])
             queries = ask(self._extractor.extract(pixels[None]), at)
-            logs[at], log_means[at] = folds.score(at, queries)
-            embeddings[at], moved[at] = queries.embedding, False
-        return HeldOut(logs, embeddings, log_means, moved)
-
-    def _with_inliers(self, new: HeldOut) -> HeldOut:
-        return self._inliers.joined(new) if self._inliers else new
-
-    def _triage(self, scores: HeldOut, distinct: HeldOut) -> Triage:
-        """By the limits if the model has some already, and otherwise by the other images."""
-        checks, guarded = self._extractor.checks, self._extractor.guarded
-        limits = self._old_limits if guarded else RAW_SCORES
-        if limits is None:
-            return triage(scores, self._with_inliers(distinct), checks)
-        if guarded and len(distinct.logs):
-            # New images that make a product of their own are judged by its limits.
-            limits = self._limits(distinct.select(triage(distinct, distinct, checks).inlier))
-        highest = check_scores(scores.over(limits), checks, self._old.threshold if self._old else 1.0).amax(1)
-        earlier = graded_scores(self._with_inliers(scores.select(slice(0))).over(limits), checks).amax(1)
-        learnt, doubted, inlier = self._rules.judge(highest, earlier)
-        return Triage(~learnt | doubted, learnt, inlier)
-
-    def _limits(self, inliers: HeldOut) -> Limits:
-        if not self._extractor.guarded:
-            return RAW_SCORES
-        if self._old_limits:
-            return with_new_products(self._old_limits, inliers, self._extractor.checks)
-        return fit_limits(inliers, self._extractor.checks)
+            plain = folds.score(at, queries, torch.tensor([0]), torch.tensor([False]))
+            for field, value in zip(scores, plain, strict=True):
+                field[at] = value
+        return scores
 
     def model(self) -> Model:
         network, state, old = self._extractor.network, self._state, self._old
-        assert state.modes is not None and self._inliers is not None
-        recipe, limits = network.recipe, self._limits(self._inliers)
-        self._tell(limits)
-        scores = graded_scores(self._inliers.over(limits), self._extractor.checks).amax(1)
-        scores = without_low_tail(scores) if state.guards else scores
-        held_out = torch.cat([self._rules.earlier_scores, scores])[-_MAX_HELD_OUT:]
-        threshold = pick_threshold(held_out, recipe.false_alarm_rate)
-        suspects = self._kept_out(limits, threshold)
+        assert state.modes is not None
+        recipe, (calibration, held_out, statistics) = network.recipe, self._held_out.close()
+        self._tell()
+        suspects = {}
+        for name, is_learnt, scores in self._suspects:
+            score = float(calibration.scores(self._held_out.renumbered(scores)))
+            if is_learnt:
+                log.warning("%s: looks defective (score %.3f) but is learnt as good. Check it.", name, score)
+            else:
+                suspects[name] = score
 
         drawn = replace(recipe, center="normal") if recipe.center == "mean" else recipe
         head = state.head(make_center(drawn, network.dimensions))
         if state.guards:
+            limits = calibration.limits
             head = replace(Scorer.of(head), guards=state.guards, limits=limits, early_exit=state.early_exit)
-        statistics = {"points": state.modes.points, "counts": state.modes.counts}
+        statistics |= {"points": state.modes.points, "counts": state.modes.counts}
         if state.coarse:
             head = replace(Scorer.of(head), screen=state.screen, coarse=state.coarse_head())
             statistics |= {"coarse.points": state.coarse.points, "coarse.counts": state.coarse.counts}
@@ -206,7 +185,7 @@ class _Fit:
         return Model(
             network,
             head,
-            threshold,
+            pick_threshold(held_out, recipe.false_alarm_rate),
             held_out,
             self._fitted,
             old.frame_size if old else self._images.frame_size,
@@ -216,25 +195,10 @@ class _Fit:
             folders=self._remarks,
         )
 
-    def _tell(self, limits: Limits) -> None:
+    def _tell(self) -> None:
         for name, remark in self._remarks.items():
             log.warning("%s: %s", Path(self._images.folder, name), remark)
         if self._repeated:
             log.info(
                 "Repeated shots: %d. They are learnt, but count once toward the threshold.", self._repeated
             )
-        if len(limits.centres) > 1:
-            log.info(
-                "The images show %d products or looks, and each gets its own limits.", len(limits.centres)
-            )
-
-    def _kept_out(self, limits: Limits, threshold: float) -> dict[str, float]:
-        """The suspects that were not learnt, with their scores. The others get a warning."""
-        kept_out = {}
-        for path, is_learnt, scores in self._suspects:
-            score = float(check_scores(scores.over(limits), self._extractor.checks, threshold).max())
-            if is_learnt:
-                log.warning("%s: looks defective (score %.3f) but is learnt as good. Check it.", path, score)
-            else:
-                kept_out[path] = score
-        return kept_out

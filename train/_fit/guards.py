@@ -1,6 +1,5 @@
 """Fitting each guard's memory bank: a metric that forgives usual variation, and a k-center coreset."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,9 +9,6 @@ from normocc.train._model.guards import MemoryBank, by_place
 
 _MAX_PAIRED = 128  # Images whose nearest neighbours give the metric. The work grows with their square.
 _PAIRED_SHARE = 0.9  # The longest steps between neighbours may be defects, and must not be forgiven.
-_LEAST_LIMIT = (
-    1.6  # No guard of pixels has a limit under this many times its floor, where noise would trip it.
-)
 
 
 class Guard(NamedTuple):
@@ -47,12 +43,6 @@ def fit_memory_bank(guard: Guard, features: Tensor, earlier: MemoryBank | None) 
 
 def of_pixels(check: str) -> bool:
     return check in GUARDS and GUARDS[check].of_pixels
-
-
-def least_limits(checks: Sequence[str]) -> Tensor:
-    """float32 [C]: the log of the lowest limit that each check may get. The patches come first."""
-    least = (_LEAST_LIMIT * GUARDS[name].floor if of_pixels(name) else 1e-6 for name in checks[1:])
-    return torch.tensor([1e-3, *least]).log()
 
 
 def place_spreads(distances: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Round:
     moved: Tensor
     """bool [v]."""
     features: Features | Windows
-    """Of the views. An encoder's tokens and patches are float16."""
+    """Of the views. An encoder's tokens and patches are float16, and windows are uint8."""
 
     @property
     def judged(self) -> Tensor:
@@ -119,6 +119,7 @@ class _Store:
         parts = features._asdict()
         parts |= parts.pop("guarded")
         parts |= {name: parts[name].half() for name in ("early", "patches") if name in parts}
+        parts |= {name: parts[name].round().byte() for name in ("pixels",) if name in parts}
         for name, part in parts.items():
             if name not in self._tensors:
                 self._tensors[name] = part.new_empty(self._capacity, *part.shape[1:])

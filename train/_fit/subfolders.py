@@ -8,7 +8,7 @@ import torch
 from scipy.stats import mannwhitneyu
 from torch import Tensor
 
-from normocc.train._fit.cross_fitting import HeldOut
+from normocc.train._fit.held_out import HeldOut
 
 _LEAST = 3  # A smaller folder has no median to compare.
 _MOST_GROUPS = 64  # The largest folders. Each is compared with every other.

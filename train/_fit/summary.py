@@ -33,10 +33,11 @@ def _where(model: Model) -> str:
     )
     patch = model.network.encoder.stride * (across * down) ** 0.5
     detail = f"in {model.network.inspected.numel()} patches of about {patch:.0f} pixels"
+    verb = "aligns and inspects" if model.network.aligner else "inspects"
     if layout.box == (0, 0, *layout.size):
-        return f"It inspects the whole frame, {detail}."
+        return f"It {verb} the whole frame, {detail}."
     box = f"{right - left}x{bottom - top} pixels at ({left}, {top})"
-    return f"It inspects {box}, {detail}, and watches the rest coarsely."
+    return f"It {verb} {box}, {detail}, and watches the rest coarsely."
 
 
 def _usual_threshold(model: Model) -> float:

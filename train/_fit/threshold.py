@@ -1,20 +1,49 @@
-"""From the scores of good images that a fit did not see, to a threshold and a list of suspects."""
+"""From the scores of good images that a fit did not see, to a threshold and a limit for suspects."""
 
 import math
-from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-MAD_TO_DEVIATION = 1.4826  # From the median absolute deviation to the standard one, for a normal sample.
-_FLOOR = 1e-6  # Keeps the log of a score finite.
-_SUSPECT_DEVIATIONS = 3.25  # A normal score lies so far out once in some 1,700.
-_USUAL_SPREAD = 0.08  # Good parts' scores vary by about this share.
-_USUAL_WEIGHT = 4  # That prior knowledge counts as so many scores.
+USUAL_RATE = 0.02
+"""The false-alarm rate whose threshold is a score of about 1."""
+_FITTED_TO = 0.1
+"""The tail is fitted up to the score that this share exceeds, so that a few defects cannot widen it. In case
+there are more, it is at most twice as wide as it is up to twice that share."""
+_USUAL_SCALE = 0.06  # A few scores can lie close by chance, so their scale is blended with this one,
+_USUAL_WEIGHT = 4  # which counts as so many scores, and widened by its share. Fewer name no suspect.
+_SUSPECT_CHANCE = 0.004  # The share of good parts that are named as suspects, if the tail fits.
+
+
+class Tail(NamedTuple):
+    """A Gumbel distribution of log scores: the law of a maximum, as a score is one over many patches."""
+
+    median: float
+    scale: float
+
+    @classmethod
+    def of(cls, logs: ArrayLike) -> "Tail":
+        logs = np.asarray(logs, np.float64)
+        median = float(np.median(logs))
+        far = float(np.quantile(logs, 1 - _FITTED_TO)) - median
+        near = max(float(np.quantile(logs, 1 - 2 * _FITTED_TO, method="lower")) - median, 0)
+        own = min(far / steps(_FITTED_TO), 2 * near / steps(2 * _FITTED_TO))
+        doubt = _USUAL_WEIGHT / (len(logs) + _USUAL_WEIGHT)
+        return cls(median, (1 + doubt) * math.sqrt((1 - doubt) * own**2 + doubt * _USUAL_SCALE**2))
+
+    def score(self, scales: float) -> float:
+        """The score that lies so many scales past the median."""
+        return math.exp(self.median + scales * self.scale)
+
+
+def steps(chance: float) -> float:
+    """How many scales past the median a Gumbel distribution is exceeded with this chance."""
+    return math.log(math.log(2) / -math.log1p(-chance))
 
 
 def _logs(scores: ArrayLike) -> NDArray[np.float64]:
-    return np.log(np.maximum(np.asarray(scores, np.float64), _FLOOR))
+    return np.log(np.maximum(np.asarray(scores, np.float64), 1e-6))
 
 
 def supported_rate(count: int) -> float:
@@ -29,44 +58,26 @@ def scores_needed(rate: float) -> int:
 def pick_threshold(scores: ArrayLike, rate: float) -> float:
     """The threshold that a new good image exceeds with probability `rate`, from held-out scores [n].
 
-    With enough scores this is the split-conformal quantile, which assumes nothing about their
-    distribution. With too few it is the highest score, or more if a log-normal tail says so.
+    With enough scores this is the split-conformal quantile, interpolated between two ranks. With too few, the
+    tail leads on from the highest score to that rate. Outliers are left out of both.
     """
-    logs = np.sort(_logs(scores))
-    count = len(logs)
-    if count >= scores_needed(rate):
-        return math.exp(logs[math.ceil((count + 1) * (1 - rate) - 1e-9) - 1])
-    # A few scores can lie close by chance, so their spread is blended with a usual one.
-    squares = np.square(logs - logs.mean()).sum() + _USUAL_WEIGHT * _USUAL_SPREAD**2
-    spread = math.sqrt(squares / (count - 1 + _USUAL_WEIGHT) * (1 + 1 / count))
-    return math.exp(max(logs[-1], logs.mean() + NormalDist().inv_cdf(1 - rate) * spread))
+    logs = _logs(scores)
+    logs = logs[np.exp(logs) <= outlier_limit(scores, rate)]
+    if len(logs) >= scores_needed(rate):
+        return math.exp(np.quantile(logs, 1 - rate, method="weibull"))
+    return math.exp(logs.max() + Tail.of(logs).scale * (steps(rate) - steps(supported_rate(len(logs)))))
 
 
 def suspect_limit(scores: ArrayLike) -> float:
-    """The score above which an image is too odd to learn, by the median and spread of held-out scores [n]."""
-    logs = _logs(scores)
-    return _limit(logs, MAD_TO_DEVIATION * float(np.median(np.abs(logs - np.median(logs)))))
+    """The score above which an image is too odd to learn, by held-out scores [n]."""
+    return outlier_limit(scores, USUAL_RATE)
 
 
-def outlier_limit(scores: ArrayLike) -> float:
-    """The score above which an image must not count toward the threshold either.
+def outlier_limit(scores: ArrayLike, rate: float = USUAL_RATE) -> float:
+    """The score above which an image does not count toward the threshold for this `rate`.
 
-    Some good parts have a long tail of scores. Cutting it off would break the promised rate, so this
-    limit also heeds the 90th percentile, which a few defects cannot move.
+    At the usual rate those are the suspects. A lower one depends on the very scores that a heavy tail has
+    out there, so the limit moves out with the square of the threshold's distance.
     """
-    logs = _logs(scores)
-    reach = float(np.quantile(logs, 0.9, method="lower") - np.median(logs))
-    return max(suspect_limit(scores), _limit(logs, reach / NormalDist().inv_cdf(0.9)))
-
-
-def inlier_limit(scores: ArrayLike) -> float:
-    """`outlier_limit` for patch scores. If over a tenth are suspects, those are defects and not a tail."""
-    limit = suspect_limit(scores)
-    return limit if np.mean(np.asarray(scores) > limit) > 0.1 else outlier_limit(scores)
-
-
-def _limit(logs: NDArray[np.float64], spread: float) -> float:
-    if len(logs) < 4:
-        return math.inf
-    # A few scores can lie close by chance, so the margin has a floor that falls as they add up.
-    return math.exp(np.median(logs) + max(_SUSPECT_DEVIATIONS * spread, math.log(1.15 + 2 / len(logs))))
+    logs, farther = _logs(scores), (steps(min(rate, USUAL_RATE)) / steps(USUAL_RATE)) ** 2
+    return Tail.of(logs).score(farther * steps(_SUSPECT_CHANCE)) if len(logs) >= _USUAL_WEIGHT else math.inf

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from normocc.train._model.constants import CUT_FADE, CUT_MARGIN
 from normocc.train._model.encoders import TransformerEncoder
-from normocc.train._model.layout import fit_budget
+from normocc.train._model.layout import area_means, fit_budget
 from normocc.train._model.network import Network, spread
 from normocc.train._model.selection import MAX_TOP_K, Selection, priorities, transformer_of
 
@@ -52,17 +52,10 @@ def coarse_grid(network: Network) -> tuple[int, int]:
 def shrinking(network: Network, side: int = 1) -> tuple[Tensor, Tensor]:
     """`down @ window @ across.T` is the coarse view of a window that has `side` values along each patch."""
     down, across = (
-        _area_means(side * fine, side * coarse)
+        area_means(side * fine, side * coarse)
         for fine, coarse in zip(network.shapes[-1][1:], coarse_grid(network), strict=True)
     )
     return down, across
-
-
-def _area_means(before: int, after: int) -> Tensor:
-    """float32 [after, before], rows summing to 1."""
-    starts, edges = torch.arange(after + 1.0, dtype=torch.float64) * before / after, torch.arange(before)
-    shares = (starts[1:, None].minimum(edges + 1) - starts[:-1, None].maximum(edges)).clamp(min=0)
-    return (shares * after / before).float()
 
 
 def coarse_to_fine(network: Network) -> Tensor:
@@ -88,7 +81,7 @@ def attention_mask(before: int, count: int) -> Tensor:
 
 
 def run_cascade(network: Network, windows: Tensor, screened: Tensor) -> tuple[Selection, Tensor]:
-    """From the windows uint8 [B,h,w,3] of whole frames and their distances [B,p] at the screen.
+    """From the windows [B,h,w,3] of whole frames and their distances [B,p] at the screen.
 
     Also gives the features of the coarse views, float32 [B,c,D].
     """

@@ -25,25 +25,34 @@ CUT_FADE = 0.02
 """Past that, its weight rises to 1 over the same margin and this share of the cut."""
 SCREEN_POWER = 0.2
 """A selected patch's distance is multiplied by this power of its distance at the screen."""
-COARSE_POWER = 0.5
-"""The coarse view scores this power of its distance over its limit. Good parts spread about twice as widely
-in it as in their patches, and the two scores then rank alike."""
 
+LEADING = 16
+"""The patches of a frame, from the farthest on, that are compared with known defects."""
+LEADING_FADE = 0.05
+"""They count in full once they lie this share farther out than the next one."""
+SOFTNESS = 0.05
+"""A mode whose squared distance is greater than the nearest one's by this share weighs 1/e as much in the
+direction of a patch."""
+
+NEIGHBOURS = 16
+"""The good images, from the most alike on, that give a frame its limits."""
 FADE = 4.0
-"""Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect."""
-PLATEAU = 0.02
-"""Past its limit, it rises with only this power, as a changed scene should not outrank a real defect."""
-GROSS = 3.0
-"""From this many times its limit, it rises in proportion, so that an empty frame scores high."""
+"""Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect.
+The map of the coarse view yields to the patches with the same power."""
 DARK = 24.0
 """Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
 REGIONS = 7
 """The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
 LAYOUT_FADE = 0.75
 """The power with which the map of the coarse view, or of the layout guard, falls under its limit."""
+
+# The rest serve format 2 alone.
+PLATEAU = 0.02
+"""Past its limit, a guard's score rises with only this power."""
+GROSS = 3.0
+"""From this many times its limit, it rises in proportion, so that an empty frame scores high."""
 LAYOUT_YIELD = 0.06
-"""That map is coarse, so once the patches reject a frame it sinks by up to this share of the threshold, to
-just under it, and leaves the regions to them."""
+"""Once the patches reject a frame, the layout guard's map sinks by up to this share of the threshold."""
 
 SHARPNESS = 10.0
 """In units of the squared gap between the two closest products: how fast a frame's limits become those of

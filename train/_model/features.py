@@ -28,7 +28,7 @@ class Encoded(NamedTuple):
 
 
 def encode(network: Network, windows: Tensor) -> Encoded:
-    """Windows uint8 [B,h,w,3] to float32 on the CPU."""
+    """Windows [B,h,w,3] to float32 on the CPU."""
     encoder = network.encoder
 
     def layers(part: Tensor) -> Encoded:
@@ -45,7 +45,7 @@ class Windows(NamedTuple):
     """Of N frames, for a cascade, whose encoder must wait for its screen."""
 
     pixels: Tensor
-    """uint8 [N, windows, h, w, 3]."""
+    """[N, windows, h, w, 3], from 0 to 255."""
     textures: Tensor
     """float32 [N,cells,E], of all windows."""
     guarded: dict[str, Tensor]
@@ -100,6 +100,13 @@ class FeatureExtractor:
         outside[top:bottom, left:right] = False
         return outside
 
+    @cached_property
+    def light_basis(self) -> Tensor:
+        """float32 [cells outside, 1 or 3], orthonormal: what the lamp alone does to their log brightness."""
+        places = self.outside.nonzero().double()[:, : 2 * self.network.recipe.steadies]
+        axes, lengths, _ = torch.linalg.svd(F.pad(places, (1, 0), value=1), full_matrices=False)
+        return axes[:, lengths > 1e-6].float()
+
     @property
     def dust_size(self) -> int:
         """Outside the box, squares of this many pixels are averaged, so that dust raises no alarm."""
@@ -127,7 +134,7 @@ class FeatureExtractor:
         """Frames uint8 [N,H,W,3] at the input size."""
         network, count = self.network, len(images)
         pixels = network.paint_outside(images)
-        windows = network.cut_windows(pixels)
+        windows = network.cut_windows(pixels, network.poses(pixels))
         if self.has_cascade:
             parts = [textures(each, network.encoder.stride) for each in windows.split(network.batch_windows)]
             described = torch.cat(parts).reshape(count, len(network.places), -1)
@@ -161,7 +168,8 @@ class FeatureExtractor:
         ends = torch.cat([F.max_pool2d(fine, parts), -F.max_pool2d(-fine, parts)], 1).flatten(2).mT
         outside = self.outside.flatten()
         ends = ends[:, outside].log()
-        cells = torch.cat([ends - ends.mean((1, 2), keepdim=True), colour[:, outside]], 2)
+        light = ends.mean(2) @ self.light_basis @ self.light_basis.T
+        cells = torch.cat([ends - light[..., None], colour[:, outside]], 2)
         return {"colour": colour[:, None], "surroundings": cells[:, :, None]}
 
 

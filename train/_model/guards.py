@@ -5,18 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from normocc.train._model.constants import FADE, GROSS, PLATEAU
-
-
-def guard_score(logs: Tensor) -> Tensor:
-    """The log of a guard's distance over its limit, to its score as a multiple of the threshold.
-
-    Under the limit it fades fast, so as to hide no faint defect that the patches show. Past it, it rejects
-    but hardly rises, because a changed scene moves a guard far and should not outrank a real defect.
-    Only a gross difference, such as an empty frame, scores high.
-    """
-    return (FADE * logs).minimum(PLATEAU * logs).exp().maximum(logs.exp() / GROSS)
-
 
 @dataclass(frozen=True)
 class MemoryBank:

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from normocc.runtime._imaging.resize import Size
 from normocc.runtime.errors import NormoccError
@@ -33,6 +35,11 @@ class Layout:
     def box(self) -> tuple[int, int, int, int]:
         """Left, top, right and bottom of the area that the windows cover."""
         return self.lefts[0], self.tops[0], self.lefts[-1] + self.window[0], self.tops[-1] + self.window[1]
+
+    @property
+    def box_size(self) -> Size:
+        left, top, right, bottom = self.box
+        return right - left, bottom - top
 
     def stitch_index(self, grid: Size) -> NDArray[np.int64]:
         """How windows of `grid` cells join into one grid over `box`, as int64 [rows, columns].
@@ -96,6 +103,13 @@ def fit_budget(frame: Size, patches: int) -> Size:
     return (
         (max(short, long), min(short, long)) if frame[0] >= frame[1] else (min(short, long), max(short, long))
     )
+
+
+def area_means(before: int, after: int) -> Tensor:
+    """float32 [after, before], rows summing to 1: shrinks an axis."""
+    starts, edges = torch.arange(after + 1.0, dtype=torch.float64) * before / after, torch.arange(before)
+    shares = (starts[1:, None].minimum(edges + 1) - starts[:-1, None].maximum(edges)).clamp(min=0)
+    return (shares * after / before).float()
 
 
 def _tile_starts(span: int, cells: int, stride: int) -> tuple[int, ...]:

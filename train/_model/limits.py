@@ -1,55 +1,50 @@
-"""How high each check may go on a good part. Each product has its own limits."""
+"""How high each check may go on a good part that looks like this one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from normocc.train._model.constants import SHARPNESS
+from normocc.train._model.constants import NEIGHBOURS
+
+LEAST_NEARNESS = 1e-9
+"""Keeps the sum of the weights over 0."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    """For C checks, the patches first. A limit is the log of the raw score that counts as 1."""
+    """For C checks, the patches first. A limit is the log of the raw score that counts as 1.
 
-    centres: Tensor
-    """float32 [products, D]: each one's mean embedding."""
-    extents: Tensor
-    """float32 [products]: how far from its centre nine in ten of its images lie."""
-    unmoved: Tensor
-    """float32 [products, C]: the limits for a frame that has not moved."""
-    allowances: Tensor
-    """float32 [products, C]: what is added to them for a frame that has."""
-    ramps: Tensor
-    """float32 [products, 2]: a slope and an offset that take a frame's `log_mean_distance` to 0 if it has not
-    moved, and to 1 if it has."""
+    A frame's limits are a mean over the good images that look most like it, so each product has its own.
+    """
 
-    @property
-    def sharpness(self) -> float:
-        """A frame halfway between the two closest products is judged by both; any other, by one."""
-        gaps = torch.pdist(self.centres)
-        return SHARPNESS / max(float(gaps.min()) ** 2, 1e-6) if len(gaps) else 0.0
+    anchors: Tensor
+    """float32 [K,D]: the embeddings of those images."""
+    table: Tensor
+    """float32 [K,C]: what each one says the limits are."""
+    powers: Tensor
+    """float32 [C]: a raw score over its limit is raised to this, so that all checks spread alike."""
 
-    def for_frames(self, embeddings: Tensor, log_means: Tensor) -> Tensor:
-        """The limits [N,C] of frames with these embeddings [N,D] and this `log_mean_distance` [N]."""
-        shares = torch.ones(len(embeddings), 1)
-        if len(self.centres) > 1:
-            shares = (-self.sharpness * exact_distances(embeddings, self.centres).square()).softmax(1)
-        return shares @ self.unmoved + how_moved(log_means, shares @ self.ramps) * (shares @ self.allowances)
+    def for_frames(self, embeddings: Tensor) -> Tensor:
+        """The limits [N,C] of frames with these embeddings [N,D]."""
+        return neighbour_weights(exact_distances(embeddings, self.anchors)) @ self.table
+
+    def raised(self, logs: Tensor) -> "Limits":
+        """By so much for each check, [C]."""
+        return replace(self, table=self.table + logs)
 
 
-RAW_SCORES = Limits(*(torch.zeros(shape) for shape in ((1, 0), (1,), (1, 1), (1, 1), (1, 2))))
-"""The limits of a model without guards, which leave its patch score as it is."""
+def neighbour_weights(distances: Tensor) -> Tensor:
+    """[N,K] to weights whose rows sum to 1. They fall to 0 past the nearest few, so that no tie decides."""
+    squares = distances.square()
+    cut = squares.topk(min(NEIGHBOURS + 1, squares.shape[1]), largest=False).values[:, -1:]
+    weights = (cut - squares).clamp(min=0) + LEAST_NEARNESS
+    return weights / weights.sum(1, keepdim=True)
 
 
-def log_mean_distance(weighted: Tensor, weights: Tensor) -> Tensor:
-    """[N], from weighted patch distances and weights [N,m]. Movement raises it more than a defect."""
-    return ((weighted.sum(1) + 1e-6) / (weights.sum(1) + 1e-6)).log()
-
-
-def how_moved(log_means: Tensor, ramps: Tensor) -> Tensor:
-    """[N] and [N,2] to [N,1], from 0 to 1."""
-    return (log_means[:, None] * ramps[:, :1] + ramps[:, 1:]).clamp(0, 1)
+def graded(logs: Tensor, under: Tensor | float, over: Tensor | float) -> Tensor:
+    """Logs of ratios to those ratios, with one power `under` 1 and a lower one `over` it."""
+    return (under * logs).minimum(over * logs).exp()
 
 
 def exact_distances(rows: Tensor, others: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from normocc.runtime._cli.console import progress
 from normocc.runtime.errors import BackendError
+from normocc.train._model.alignment import Aligner, box_grid, map_grid, thumbnails
 from normocc.train._model.constants import BLANK
 from normocc.train._model.encoders import Encoder, concatenate
 from normocc.train._model.head import Head
@@ -27,6 +28,7 @@ class Network:
     encoder: Encoder
     roi: Tensor | None = None
     """bool [H,W] at the input size."""
+    aligner: Aligner | None = None
 
     @property
     def device(self) -> torch.device:
@@ -83,7 +85,8 @@ class Network:
 
     def encode(self, images: NDArray[np.uint8]) -> list[Tensor]:
         """uint8 [N,H,W,3] at the input size to the encoder's maps, float32 [N * windows, C, h, w]."""
-        return self.in_batches(self.encoder, self.cut_windows(self.paint_outside(images)))
+        pixels = self.paint_outside(images)
+        return self.in_batches(self.encoder, self.cut_windows(pixels, self.poses(pixels)))
 
     def paint_outside(self, images: NDArray[np.uint8]) -> Tensor:
         """uint8 [N,H,W,3], grey outside the region of interest."""
@@ -93,10 +96,21 @@ class Network:
             pixels[:, ~self.roi] = BLANK
         return pixels
 
-    def cut_windows(self, pixels: Tensor) -> Tensor:
-        """Frames [N,H,W,3] to the encoder's inputs [N * windows, h, w, 3]."""
-        width, height = self.layout.window
-        cuts = [pixels[:, y : y + height, x : x + width] for y in self.layout.tops for x in self.layout.lefts]
+    def poses(self, pixels: Tensor) -> Tensor:
+        """Frames [N,H,W,3] to how each has moved, float32 [N,3]. All 0 without an aligner."""
+        if not self.aligner:
+            return torch.zeros(len(pixels), 3)
+        return self.aligner.poses(thumbnails(pixels, self.layout, *self.aligner.shape), self.layout)
+
+    def cut_windows(self, pixels: Tensor, poses: Tensor | None = None) -> Tensor:
+        """Frames [N,H,W,3] to the encoder's inputs [N * windows, h, w, 3]: float32 if aligned by `poses`."""
+        layout, (width, height) = self.layout, self.layout.window
+        left, top, right, bottom = layout.box
+        if self.aligner and poses is not None:
+            box = box_grid(layout).sample(pixels.permute(0, 3, 1, 2).float(), poses).permute(0, 2, 3, 1)
+        else:
+            box = pixels[:, top:bottom, left:right]
+        cuts = [box[:, y - top :, x - left :][:, :height, :width] for y in layout.tops for x in layout.lefts]
         return torch.stack(cuts, 1).flatten(0, 1)
 
     def in_batches(
@@ -126,12 +140,14 @@ class Network:
 
         return Scorer.of(head).score(self, images)
 
-    def maps(self, distances: Tensor) -> Tensor:
+    def maps(self, distances: Tensor, poses: Tensor | None = None) -> Tensor:
         """Inspected patches' distances [N,P] to maps float32 [N,H,W]; 0 where nothing is inspected."""
         grid = torch.zeros(len(distances), *self.inspected.shape)
         grid[:, self.inspected] = distances
         down, across = (torch.from_numpy(matrix) for matrix in self.map_matrices())
         maps = down @ grid @ across.T
+        if self.aligner and poses is not None:
+            maps = map_grid(self.layout).sample(maps[:, None], poses)[:, 0]
         return maps if self.roi is None else maps * self.roi
 
     def map_matrices(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:

@@ -9,26 +9,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import COARSE_POWER, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
+from normocc.train._model.constants import FADE, LAYOUT_FADE
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor, Features, Windows
-from normocc.train._model.guards import MemoryBank, guard_score
+from normocc.train._model.format2 import RAW_SCORES, ProductLimits, flattened, layout_heat, log_mean_distance
+from normocc.train._model.guards import MemoryBank
 from normocc.train._model.head import Head, HeadWithRadii, image_scores
-from normocc.train._model.limits import RAW_SCORES, Limits, log_mean_distance
+from normocc.train._model.lesson import Lesson, find_leads
+from normocc.train._model.limits import Limits, graded
 from normocc.train._model.network import Network
 from normocc.train._model.queries import Queries, cascade_queries, dense_queries
 
 
-def check_scores(logs: Tensor, checks: Sequence[str], threshold: float) -> Tensor:
+def check_scores(logs: Tensor, checks: Sequence[str], powers: Tensor) -> Tensor:
     """Each check's log over its limit [N,C] to its score [N,C]. A frame's score is the highest."""
-    graded = graded_scores(logs, checks)
-    return torch.cat([graded, threshold * guard_score(logs[:, graded.shape[1] :])], 1)
-
-
-def graded_scores(logs: Tensor, checks: Sequence[str]) -> Tensor:
-    """The scores of the patches and of any coarse view, from which the threshold is set."""
-    powers = torch.tensor([1.0, COARSE_POWER] if "coarse" in checks else [1.0])
-    return (powers * logs[:, : len(powers)]).exp()
+    is_guard = torch.tensor([name not in ("patches", "coarse") for name in checks])
+    return graded(logs, torch.where(is_guard, FADE, powers), powers)
 
 
 @dataclass(frozen=True)
@@ -36,20 +32,26 @@ class Scorer(HeadWithRadii):
     """A head with all else that scores a frame. In the paper and in format 1 there is nothing else."""
 
     guards: dict[str, MemoryBank] = field(default_factory=dict)
-    limits: Limits = RAW_SCORES
+    limits: Limits | ProductLimits = RAW_SCORES
     early_exit: EarlyExit | None = None
     threshold: float = 1.0
-    """What a guard scores at its limit. A `Model` fills in its own."""
+    """What a guard of format 2 scores at its limit. A `Model` fills in its own."""
     screen: HeadWithRadii | None = None
     """A cascade's examples of good textures,"""
     coarse: HeadWithRadii | None = None
     """and the modes of its coarse view."""
+    lesson: Lesson | None = None
 
     @classmethod
     def of(cls, head: Head) -> "Scorer":
         return cls(
             **{each.name: getattr(head, each.name) for each in fields(cls) if hasattr(head, each.name)}
         )
+
+    @property
+    def is_flattened(self) -> bool:
+        """Its guards are those of format 2, which score in multiples of the threshold."""
+        return bool(self.guards) and isinstance(self.limits, ProductLimits)
 
     def to(self, device: torch.device | str) -> "Scorer":
         """The patch check goes there. The rest is small, and stays on the CPU."""
@@ -72,40 +74,60 @@ class Scorer(HeadWithRadii):
         assert self.screen
         return cascade_queries(network, features, self.screen.distances(features.textures))
 
+    def patch_distances(self, queries: Queries) -> Tensor:
+        """float32 [N,m]: weighted, and before any lesson."""
+        return self.distances(queries.patches.to(self.weight.device)).cpu() * queries.weights
+
     def inspect(self, extractor: FeatureExtractor, images: NDArray[np.uint8]) -> tuple[Tensor, Tensor]:
         """Frames uint8 [N,H,W,3] to the scores [N,C] of the extractor's checks, and maps [N,H,W]."""
         network = extractor.network
         queries = self.queries(network, extractor.extract(images))
-        deep = self.distances(queries.patches.to(self.weight.device)).cpu() * queries.weights
-        logs = self.limits.for_frames(queries.embedding, log_mean_distance(deep, queries.weights))
-        limits = dict(zip(extractor.checks, logs.split(1, 1), strict=True))
+        deep = self.patch_distances(queries)
+        if self.lesson:
+            leads, which = find_leads(self, queries.patches, deep)
+            deep = deep.scatter(1, which, self.lesson.raised(leads))
+        limits = dict(zip(extractor.checks, self._limits(queries, deep).split(1, 1), strict=True))
         unit = limits["patches"].exp()
-        checks = [image_scores(deep, network.recipe, len(extractor.inspected_cells))[:, None] / unit]
+        score = image_scores(deep, network.recipe, len(extractor.inspected_cells))[:, None] / unit
         cells = _patch_cells(extractor, queries, deep) / unit
-        if self.coarse and queries.coarse is not None:
-            coarse = self.coarse.distances(queries.coarse) / limits["coarse"].exp()
-            checks.append(image_scores(coarse, network.recipe)[:, None] ** COARSE_POWER)
-            # As a multiple of the distance that the threshold stands for.
-            wide = _enlarged(extractor, coarse) / self.threshold ** (1 / COARSE_POWER)
-            cells = cells.maximum(self._wide_heat(wide, checks[0]))
         if not self.guards:
-            return checks[0], network.maps(cells)
+            return score, network.maps(cells)
 
-        over = {
-            name: self.guards[name].distances(queries.guarded[name]).flatten(1).log() - limits[name]
-            for name in extractor.guards
-        }
-        heat = {name: self.threshold * guard_score(each) for name, each in over.items()}
-        if "layout" in over:
-            cells = cells.maximum(self._wide_heat(over["layout"].exp() @ extractor.from_regions, checks[0]))
-        checks += [each.amax(1, keepdim=True) for each in heat.values()]
-        return torch.cat(checks, 1), network.maps(cells).maximum(_pixel_maps(extractor, heat))
+        distances = {name: bank.distances(queries.guarded[name]) for name, bank in self.guards.items()}
+        if self.coarse and queries.coarse is not None:
+            distances["coarse"] = self.coarse.distances(queries.coarse)
+        logs = {name: each.flatten(1).log() - limits[name] for name, each in distances.items()}
+        others, wide, heat = self._other_scores(logs, score, extractor)
+        maps = network.maps(cells.maximum(wide), network.poses(network.paint_outside(images)))
+        checks = torch.cat([score, *(each.amax(1, keepdim=True) for each in others)], 1)
+        return checks, maps.maximum(_pixel_maps(extractor, heat))
 
-    def _wide_heat(self, ratios: Tensor, patch_score: Tensor) -> Tensor:
-        """[N,P], from a wide check's distances over those at which it rejects."""
-        logs = (ratios + 1e-6).log()
-        height = self.threshold - (patch_score - self.threshold).clamp(0, LAYOUT_YIELD * self.threshold)
-        return height * (LAYOUT_FADE * logs).minimum(PLATEAU * logs).exp()
+    def _other_scores(
+        self, logs: dict[str, Tensor], patch_score: Tensor, extractor: FeatureExtractor
+    ) -> tuple[list[Tensor], Tensor, dict[str, Tensor]]:
+        """The scores [N,n] of the other checks, the wide one's heat at each patch [N,P], and each guard's."""
+        name = "coarse" if self.coarse else "layout"
+        ratios = logs[name].exp()
+        wide = _enlarged(extractor, ratios) if self.coarse else ratios @ extractor.from_regions
+        if not isinstance(self.limits, Limits):
+            heat = {guard: self.threshold * flattened(logs[guard]) for guard in extractor.guards}
+            return list(heat.values()), layout_heat(wide, patch_score, self.threshold), heat
+
+        powers = dict(zip(extractor.checks, self.limits.powers, strict=True))
+        heat = {guard: graded(logs[guard], FADE, powers[guard]) for guard in extractor.guards}
+        if self.coarse:
+            own = image_scores(ratios, extractor.network.recipe)[:, None] ** powers[name]
+        else:
+            own = heat[name].amax(1, keepdim=True)
+        # A wide check's map is coarse, so it leaves the regions to the patches if they score higher.
+        yielding = (own / patch_score.maximum(own)) ** FADE
+        wide = yielding * graded((wide + 1e-6).log(), LAYOUT_FADE, powers[name])
+        return [*[own] * bool(self.coarse), *heat.values()], wide, heat
+
+    def _limits(self, queries: Queries, deep: Tensor) -> Tensor:
+        if isinstance(self.limits, Limits):
+            return self.limits.for_frames(queries.embedding)
+        return self.limits.for_frames(queries.embedding, log_mean_distance(deep, queries.weights))
 
 
 def _patch_cells(extractor: FeatureExtractor, queries: Queries, deep: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def gabor_filters(side: int) -> Tensor:
 
 
 def textures(windows: Tensor, side: int) -> Tensor:
-    """Windows uint8 [B,h,w,3] to float32 [B, patches, ENERGIES + 3].
+    """Windows [B,h,w,3], from 0 to 255, to float32 [B, patches, ENERGIES + 3].
 
     An energy hardly changes as an edge moves within the patch, so few examples cover a good part. Roots
     even out a sensor's noise, and keep strong edges from drowning faint ones.

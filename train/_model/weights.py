@@ -14,6 +14,7 @@ from normocc.runtime.errors import ModelError, NormoccError
 from normocc.runtime.files import PathLike
 from normocc.train.recipe import DINOV2_SMALL, Recipe
 
+_FROM_THE_MAKERS = {DINOV2_SMALL: "facebook/dinov2-small", "vit_base_patch14_dinov2": "facebook/dinov2-base"}
 _DINOV2_NAMES = {
     "embeddings.cls_token": "cls_token",
     "embeddings.position_embeddings": "pos_embed",
@@ -54,9 +55,9 @@ def pretrained_state(name: str, weights: PathLike | None) -> dict[str, Tensor]:
     """The whole model's weights under timm's names."""
     if weights is None:
         try:
-            if name.partition(".")[0] != DINOV2_SMALL:
+            if not (repository := _FROM_THE_MAKERS.get(name.partition(".")[0])):
                 return dict(timm.create_model(name, pretrained=True).state_dict())
-            weights = hf_hub_download("facebook/dinov2-small", "model.safetensors")
+            weights = hf_hub_download(repository, "model.safetensors")
         except Exception as error:  # The hub's client raises its transport's own types.
             cause = str(error).strip().partition("\n")[0] or type(error).__name__
             raise NormoccError(

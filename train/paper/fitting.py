@@ -14,7 +14,7 @@ from normocc.runtime._cli.console import progress
 from normocc.runtime.errors import NormoccError
 from normocc.train._data.images import GoodImages
 from normocc.train._data.spool import Spool
-from normocc.train._fit.threshold import outlier_limit, pick_threshold
+from normocc.train._fit.threshold import pick_threshold
 from normocc.train._model.encoders import concatenate
 from normocc.train._model.head import Head
 from normocc.train._model.network import Network
@@ -54,8 +54,7 @@ def train_paper(network: Network, images: GoodImages, old: Model | None) -> Mode
         head, state = solve(network, images, paths, old)
 
         in_order = progress(sorted(aside), "Scoring held-out images")
-        scores = torch.cat([network.score(head, [aside[path]])[0] for path in in_order])
-    held_out = scores[scores <= outlier_limit(scores)]
+        held_out = torch.cat([network.score(head, [aside[path]])[0] for path in in_order])
     return Model(
         network,
         head.to("cpu"),

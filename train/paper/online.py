@@ -19,7 +19,7 @@ from normocc.runtime.result import Result
 from normocc.train._data.images import warn_of_shapes
 from normocc.train._fit.device import choose_device, exactly
 from normocc.train._fit.planning import make_network
-from normocc.train._fit.threshold import outlier_limit, pick_threshold
+from normocc.train._fit.threshold import pick_threshold
 from normocc.train._model.head import image_scores
 from normocc.train._model.network import Network
 from normocc.train.checkpoint import Model, load_checkpoint, save_checkpoint
@@ -137,7 +137,9 @@ class OnlineDetector:
                 self._samples.append(torch.from_numpy(scored.pixels))
             self._recent.append(result.score)
             if self._threshold is not None or len(self._recent) == self._recent.maxlen:
-                self._threshold = pick_threshold(self._inlier_scores(), self._network.recipe.false_alarm_rate)
+                self._threshold = pick_threshold(
+                    self._scores_as_of_now(), self._network.recipe.false_alarm_rate
+                )
             return result
 
     def save(self, path: PathLike) -> None:
@@ -155,7 +157,7 @@ class OnlineDetector:
                 self._network,
                 self._projector.head(),
                 self._threshold or REJECT_ALL,
-                self._inlier_scores(),
+                self._scores_as_of_now(),
                 self._images,
                 self._frame_size,
                 torch.stack(self._samples),
@@ -163,8 +165,8 @@ class OnlineDetector:
             )
             save_checkpoint(model, path)
 
-    def _inlier_scores(self) -> Tensor:
-        """The recent scores as today's head would give them, without any that look defective."""
+    def _scores_as_of_now(self) -> Tensor:
+        """The recent scores as today's head would give them."""
         scores = torch.tensor(list(self._recent))
         if len(scores) >= _LEAST_WINDOW:
             # Scores fall about as a power of the step count. As they stand, older ones would pass defects.
@@ -173,7 +175,7 @@ class OnlineDetector:
             older, newer = (half.median() for half in scores.tensor_split(2))
             then, lately = (half.median() for half in ages.tensor_split(2))
             scores = scores * (newer / older).clamp(max=1) ** (ages / (then - lately))
-        return scores[scores <= outlier_limit(scores)]
+        return scores
 
     @torch.no_grad()
     def _score(self, frame: Frame, pixel_format: str) -> tuple[Result, _Scored]:

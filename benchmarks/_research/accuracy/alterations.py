@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from normocc.train._data.views import LIGHT, SHIFT, TURN, moved
+from normocc.train._data.views import LIGHT, SHIFT, TURN, moved, unevenly_lit
 from normocc.train._fit.box import Box
 
 Pixels = NDArray[np.uint8]
@@ -23,7 +23,15 @@ def tolerated(frame: Pixels, sign: int) -> dict[str, Pixels]:
         "turned": move(turn=TURN),
         "dimmer": move(light=1 - LIGHT),
         "brighter": move(light=1 + LIGHT),
+        # From 0.8 at one side to 1.05 at the other, as under an ageing lamp.
+        "uneven light": unevenly_lit(frame, [0.925] * 3, (sign * 0.125 / 0.925, 0)),
     }
+
+
+def set_down_again(frame: Pixels, generator: np.random.Generator) -> Pixels:
+    """Within 0.8% and half a degree."""
+    across, down, turn = generator.uniform(-1, 1, 3)
+    return moved(frame, (0.008 * across, 0.008 * down), 0.5 * turn, [1] * 3, cv2.BORDER_REPLICATE)
 
 
 def in_wrong_colours(frame: Pixels, sign: int) -> dict[str, Pixels]:

@@ -28,6 +28,8 @@ from normocc.train.training import update
 
 Rows = Iterator[tuple[str, float | None]]
 _ALTERED = 24  # Good test frames, each of which is scored in a dozen forms.
+_SET_DOWN = 60  # Defective ones.
+_DRAWS = 3
 _DIRTY_SHARE = 0.02  # Of the training images: what a line with a 98% yield would put there.
 
 
@@ -153,11 +155,38 @@ def _after(trial: Trial, model: Model, known: Sequence[Path], label: str) -> Row
 
 
 def defects(trial: Trial) -> Rows:
-    """Five defective images go to `--defects`, and out of the test."""
-    chosen = trial.draw_tests(5, defective=True)
-    after = trial.serve(trial.train(trial.good_folder, defects=trial.write("known", _frames(chosen))))
-    yield from _rates(trial.verdicts(trial.detector, chosen), "without")
-    yield from _rates(trial.verdicts(after, chosen), "with")
+    """Five defective images go to `--defects`, and out of the test. The mean of several draws."""
+    figures, samples = defaultdict(list), [each for each in trial.test_set.samples if each.defect]
+    before = {row["path"]: row for row in trial.measure(trial.checkpoint("all"))["images"]}
+    for draw in range(_DRAWS):
+        chosen = random.Random(trial.recipe.seed + draw).sample(samples, min(5, len(samples) - 1))
+        paths, kinds = [each.path for each in chosen], {each.defect for each in chosen}
+        known = trial.write(f"known{draw}", _frames(paths))
+        after = trial.verdicts(trial.serve(update(trial.model, trial.good_folder, defects=known)), paths)
+        rows = after.to_json()["images"]
+        for label, scored in ("without", [before[row["path"]] for row in rows]), ("with", rows):
+            good, bad = ([row for row in scored if bool(row["defect"]) == each] for each in (False, True))
+            figures[f"{label} image_auroc"].append(
+                auroc(*([row["score"] for row in each] for each in (good, bad)))
+            )
+            for name, part in (
+                ("false_alarm_rate", good),
+                ("recall", bad),
+                ("recall of other kinds", [row for row in bad if row["defect"] not in kinds]),
+            ):
+                figures[f"{label} {name}"] += [row["anomalous"] for row in part]
+    yield from ((name, fmean(each) if each else None) for name, each in figures.items())
+
+
+def again(trial: Trial) -> Rows:
+    """Defective parts that were caught are set down again, a little aside."""
+    generator, passes = np.random.default_rng(trial.recipe.seed), []
+    for path in trial.draw_tests(_SET_DOWN, defective=True):
+        (frame,) = _frames([path])
+        if trial.detector(frame, with_map=False).anomalous:
+            shots = (alter.set_down_again(frame, generator) for _ in range(_DRAWS))
+            passes += [not trial.detector(each, with_map=False).anomalous for each in shots]
+    yield "caught parts that pass", fmean(passes) if passes else None
 
 
 def drift(trial: Trial) -> Rows:
@@ -203,6 +232,7 @@ STUDIES: dict[str, Callable[[Trial], Rows]] = {
         few,
         dirty,
         altered,
+        again,
         repeats,
         products,
         updated,

@@ -15,6 +15,7 @@ _GROUPS = {
     "head": "modes and screen",
     "distance": "modes and screen",
     "screen": "modes and screen",
+    "lesson": "modes and screen",
     "guards": "guards and map",
     "result": "guards and map",
 }

@@ -182,7 +182,7 @@ NORMOCC_API void normocc_close(normocc_detector *detector);
 
 NORMOCC_API normocc_status normocc_get_info(normocc_detector *detector, normocc_info *info);
 
-/* Raising it also silences all but gross alarms of colour and layout; `normocc-export --threshold` does not.
+/* With a model from a checkpoint of format 2, raising it silences all but gross alarms of colour and layout.
  */
 NORMOCC_API normocc_status normocc_set_threshold(normocc_detector *detector, double threshold);
 

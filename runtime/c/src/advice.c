@@ -28,10 +28,10 @@ static bool lacks_vnni(void) {
 void advise(char *warnings, const Card *card, const normocc_options *options, normocc_provider provider,
             bool has_openvino) {
     bool is_auto = options->provider == NORMOCC_PROVIDER_AUTO;
-    if (card->is_guarded && options->threshold > 1.001 * card->threshold)
+    if (card->is_flattened && options->threshold > 1.001 * card->threshold)
         add_line(warnings,
                  "Above the model's threshold, a wrong colour or a stray object may pass unless it is "
-                 "gross. To keep those checks, raise it with normocc-export --threshold instead.");
+                 "gross. To keep those checks, train the model anew, or use normocc-export --threshold.");
     if (is_auto && provider == NORMOCC_PROVIDER_OPENVINO_BF16)
         add_line(warnings, "auto lowered the precision to BF16, which passed the reference check. Name a "
                            "provider to keep the graph's own.");

@@ -193,7 +193,8 @@ normocc_status read_card(Span model, Card *card) {
         !(seek(&reader, "levels") && take_whole(&reader.rest, 0, 65534, &card->levels.black) &&
           as_whole(reader.rest, card->levels.black + 1, 65535, &card->levels.white)))
         return damaged(&reader);
-    card->is_guarded = seek(&reader, "training") && holds(reader.rest, "\"guarded\": true");
+    card->is_flattened = seek(&reader, "training") && holds(reader.rest, "\"guarded\": true") &&
+                         !holds(reader.rest, "\"graded\": true");
     for (int index = 0; index < card->reference_count; index++)
         TRY(read_reference(&reader, index, &card->references[index]));
     return NORMOCC_OK;

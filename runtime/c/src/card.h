@@ -19,7 +19,7 @@ typedef struct {
     Size input_size, frame_size, map_size;
     double threshold, tolerance;
     char precision[32];
-    bool is_guarded;
+    bool is_flattened; /* Its guards are those of format 2, which score just over its threshold. */
     Levels levels;
     Reference references[MAX_REFERENCES];
 } Card;

@@ -18,6 +18,7 @@ from normocc.train._fit.threshold import pick_threshold
 from normocc.train.recipe import make_recipe
 from normocc.train.training import make_network
 from tests.export.limits import assert_matches_pytorch, check_limits
+from tests.test_formats import EVERYTHING
 from tests.tiny_models import train_tiny, write_weights
 from tests.train.parts import on_a_table, save_all
 
@@ -46,7 +47,7 @@ def test_flat_frames_give_a_model_that_exports_and_rejects_a_mark(preset, count,
 def test_a_box_and_two_products_survive_the_checkpoint_and_export(preset, tmp_path):
     model = train_tiny(preset, save_all(tmp_path / "good", map(on_a_table, range(8))), tmp_path)
     model = update(model, save_all(tmp_path / "new", [255 - on_a_table(seed) for seed in range(7)]))
-    assert "surroundings" in model.head.guards and len(model.head.limits.centres) == 2
+    assert "surroundings" in model.head.guards and len(model.head.limits.anchors) == 15
     assert "watches the rest" in summarise(model, tmp_path)
     save_checkpoint(model, tmp_path / "part")
     card = export(load_checkpoint(tmp_path / "part"), tmp_path / "part.onnx")
@@ -55,15 +56,22 @@ def test_a_box_and_two_products_survive_the_checkpoint_and_export(preset, tmp_pa
     assert_matches_pytorch(model, tmp_path / "part.onnx", frames, 1e-3)
 
 
-def test_a_guard_rejects_at_whatever_threshold_is_stored(tmp_path, caplog):
+def test_a_score_is_the_same_wherever_a_threshold_is_set(tmp_path, caplog):
     model = train_tiny("fast", save_all(tmp_path / "good", map(on_a_table, range(8))), tmp_path)
-    stray = on_a_table(30)
-    stray[20:50, 20:50] = 75
-    strict = with_false_alarm_rate(model, 1e-6)
+    faint, strong = on_a_table(30), on_a_table(30)
+    faint[20:50, 20:50], strong[20:50, 20:50] = 75, 250
+    strict, scores = with_false_alarm_rate(model, 1e-6), []
     assert strict.threshold > 1.1 * model.threshold
     for changed, options in ((model, {}), (strict, {}), (model, {"threshold": 50.0})):
         export(changed, tmp_path / "part.onnx", **options)
-        assert Detector(tmp_path / "part.onnx", "cpu")(stray).anomalous
+        detector = Detector(tmp_path / "part.onnx", "cpu", threshold=60)
+        scores.append([each.score for each in detector.batch([faint, strong])])
+    assert scores[0] == scores[1] == scores[2] and "may pass" not in caplog.text
+    assert 1.2 * model.threshold < 1.2 * scores[0][0] < scores[0][1]
+
+
+def test_raising_the_threshold_of_a_graph_of_format_2_draws_one_warning(tmp_path, caplog):
+    export(load_checkpoint(EVERYTHING), tmp_path / "part.onnx", threshold=50.0)
     assert "may pass" not in caplog.text
     Detector(tmp_path / "part.onnx", "cpu", threshold=60).threshold = 70
     assert caplog.text.count("a stray object may pass") == 1
@@ -102,6 +110,7 @@ def test_known_defects_lower_the_threshold_at_a_bounded_cost_and_never_raise_it(
     )
 
     def placed(**scores):
+        monkeypatch.setattr(defects, "taught", lambda model, _: model)
         monkeypatch.setattr(defects, "_scores", lambda *_: scores)
         frames = [(Path(name), np.zeros((2, 2, 3), np.uint8)) for name in scores]
         return defects.with_defects(model, SimpleNamespace(read=lambda *_: frames), [])

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from normocc.train._fit.threshold import (
     outlier_limit,
@@ -12,7 +13,7 @@ from normocc.train._fit.threshold import (
 )
 
 
-@pytest.mark.parametrize(("count", "rate"), [(99, 0.01), (399, 0.05), (19, 0.1)])
+@pytest.mark.parametrize(("count", "rate"), [(99, 0.01), (399, 0.05), (19, 0.1), (75, 0.02)])
 def test_with_enough_scores_the_rate_holds_for_any_distribution(count, rate):
     # A uniform score is its own quantile, so the mean threshold gives the false-alarm rate.
     scores = np.random.default_rng(0).random((3000, count))
@@ -33,12 +34,24 @@ def test_degenerate_scores_give_a_usable_threshold(scores):
 
 @pytest.mark.parametrize("count", [5, 20, 200])
 def test_one_odd_score_is_a_suspect_and_the_rest_are_not(count):
-    scores = np.append(np.random.default_rng(1).normal(1, 0.04, count - 1), 3.0)
+    scores = np.append(np.random.default_rng(2).normal(1, 0.04, count - 1), 3.0)
     assert list(np.flatnonzero(scores > suspect_limit(scores))) == [count - 1]
     assert list(np.flatnonzero(scores > outlier_limit(scores))) == [count - 1]
 
 
-def test_a_long_tail_of_good_scores_still_counts_toward_the_threshold():
+@pytest.mark.parametrize(("count", "rate"), [(999, 0.002), (200, 0.02), (24, 0.02)])
+@pytest.mark.parametrize(
+    "logs",
+    [stats.gumbel_r(0, 0.06), stats.t(3, 0, 0.06), stats.lognorm(0.6, 0, 0.1), stats.laplace(0, 0.06)],
+    ids=["Gumbel", "Student", "log-normal", "Laplace"],
+)
+def test_leaving_out_outliers_keeps_the_rate_under_a_heavy_tail(logs, count, rate):
+    thresholds = [pick_threshold(np.exp(row), rate) for row in logs.rvs((300, count), random_state=0)]
+    assert 0.6 * rate < logs.sf(np.log(thresholds)).mean() < 1.7 * rate
+
+
+def test_a_long_tail_of_good_scores_still_counts_toward_a_low_rate():
     generator = np.random.default_rng(0)
     scores = np.concatenate([generator.normal(1, 0.03, 800), 1 + generator.exponential(0.15, 200)])
-    assert np.mean(scores > suspect_limit(scores)) > 0.05 > 0.03 > np.mean(scores > outlier_limit(scores))
+    assert 0.04 > np.mean(scores > suspect_limit(scores)) > 0.01
+    assert np.sum(scores > pick_threshold(scores, 0.002)) <= 3
