@@ -14,7 +14,7 @@ from normocc.export._building.pixels import add_aligned_windows
 from normocc.runtime._onnx.engine_graph import THRESHOLD
 from normocc.train._model.alignment import map_grid
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_FADE, NEIGHBOURS
+from normocc.train._model.constants import FADE, LAYOUT_FADE, LAYOUT_YIELD, NEIGHBOURS, PLATEAU
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import rank_weights
 from normocc.train._model.limits import LEAST_NEARNESS, Limits
@@ -38,9 +38,8 @@ def add_scorer(graph: Builder, pixels: str, network: Network, scorer: Scorer) ->
         cells, heat = patches.cells, {}
         if logs:
             unit = graph.op("Exp", limit)
-            score = graph.op("Div", score, unit)
-            others, wide, heat = _add_other_scores(graph, logs, score, extractor, scorer)
-            cells = graph.op("Max", graph.op("Div", cells, unit), wide)
+            score, cells = graph.op("Div", score, unit), graph.op("Div", cells, unit)
+            others, cells, heat = _add_other_scores(graph, logs, score, cells, extractor, scorer)
             score = graph.op("ReduceMax", graph.op("Concat", score, *others, axis=1), axes=[1])
         # TopK and a maximum can drop a NaN. A vanishing share of everything carries it into the score.
         mean = graph.op("ReduceMean", graph.op("Concat", patches.deep, *logs.values(), axis=1), axes=[1])
@@ -55,9 +54,14 @@ def _add_image_score(graph: Builder, distances: str, count: int, network: Networ
 
 
 def _add_other_scores(
-    graph: Builder, logs: dict[str, str], patch_score: str, extractor: FeatureExtractor, scorer: Scorer
+    graph: Builder,
+    logs: dict[str, str],
+    patch_score: str,
+    cells: str,
+    extractor: FeatureExtractor,
+    scorer: Scorer,
 ) -> tuple[list[str], str, dict[str, str]]:
-    """The scores [N,n] of the other checks, the wide one's heat at each patch [N,P], and each guard's."""
+    """The scores [N,n] of the other checks, `cells` [N,P] with the wide one's heat, and each guard's."""
     network, name = extractor.network, "coarse" if scorer.coarse else "layout"
     ratios = graph.op("Exp", logs[name])
     if scorer.coarse:
@@ -69,18 +73,19 @@ def _add_other_scores(
     if not isinstance(scorer.limits, Limits):
         threshold = graph.constant([[scorer.threshold]], THRESHOLD)
         heat = {guard: add_flattened(graph, logs[guard], threshold) for guard in extractor.guards}
-        return list(heat.values()), add_layout_heat(graph, wide, patch_score, threshold), heat
+        wide = add_layout_heat(graph, wide, patch_score, threshold)
+        return list(heat.values()), graph.op("Max", cells, wide), heat
 
     powers = dict(zip(extractor.checks, scorer.limits.powers.tolist(), strict=True))
     heat = {guard: _add_graded(graph, logs[guard], FADE, powers[guard]) for guard in extractor.guards}
+    scores = list(heat.values())
     if scorer.coarse:
         count = network.layout.windows * len(enlarging)
-        own = graph.op("Pow", _add_image_score(graph, ratios, count, network), powers[name])
-    else:
-        own = graph.op("ReduceMax", heat[name], axes=[1])
-    yielding = graph.op("Pow", graph.op("Div", own, graph.op("Max", patch_score, own)), FADE)
-    wide = _add_graded(graph, graph.op("Log", graph.op("Add", wide, 1e-6)), LAYOUT_FADE, powers[name])
-    return [own, *heat.values()], graph.op("Mul", wide, yielding), heat
+        scores.append(graph.op("Pow", _add_image_score(graph, ratios, count, network), powers[name]))
+    wide = graph.op("Log", graph.op("Add", wide, 1e-6))
+    lead = graph.op("Sub", graph.op("Exp", graph.op("Mul", wide, powers[name])), patch_score)
+    floor = graph.op("Mul", _add_graded(graph, wide, LAYOUT_FADE, PLATEAU), 1 - LAYOUT_YIELD)
+    return scores, graph.op("Max", graph.op("Add", cells, graph.op("Relu", lead)), floor), heat
 
 
 def _add_checks(

@@ -37,23 +37,22 @@ direction of a patch."""
 NEIGHBOURS = 16
 """The good images, from the most alike on, that give a frame its limits."""
 FADE = 4.0
-"""Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect.
-The map of the coarse view yields to the patches with the same power."""
+"""Under its limit, a guard's score falls with this power of its distance, so as to hide no faint defect."""
 DARK = 24.0
 """Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
 REGIONS = 7
 """The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
 LAYOUT_FADE = 0.75
 """The power with which the map of the coarse view, or of the layout guard, falls under its limit."""
+PLATEAU = 0.02
+"""Past its limit, that map rises with only this power. In format 2, so does the score of every guard."""
+LAYOUT_YIELD = 0.06
+"""That map is coarse, so it stays this share under 1, and leaves the regions to the patches. In format 2 it
+does so once they reject the frame."""
 
 # The rest serve format 2 alone.
-PLATEAU = 0.02
-"""Past its limit, a guard's score rises with only this power."""
 GROSS = 3.0
-"""From this many times its limit, it rises in proportion, so that an empty frame scores high."""
-LAYOUT_YIELD = 0.06
-"""Once the patches reject a frame, the layout guard's map sinks by up to this share of the threshold."""
-
+"""From this many times its limit, a guard's score rises in proportion, so that an empty frame scores high."""
 SHARPNESS = 10.0
 """In units of the squared gap between the two closest products: how fast a frame's limits become those of
 the nearer one."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_FADE
+from normocc.train._model.constants import FADE, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor, Features, Windows
 from normocc.train._model.format2 import RAW_SCORES, ProductLimits, flattened, layout_heat, log_mean_distance
@@ -97,32 +97,31 @@ class Scorer(HeadWithRadii):
         if self.coarse and queries.coarse is not None:
             distances["coarse"] = self.coarse.distances(queries.coarse)
         logs = {name: each.flatten(1).log() - limits[name] for name, each in distances.items()}
-        others, wide, heat = self._other_scores(logs, score, extractor)
-        maps = network.maps(cells.maximum(wide), network.poses(network.paint_outside(images)))
+        others, cells, heat = self._other_scores(logs, score, cells, extractor)
+        maps = network.maps(cells, network.poses(network.paint_outside(images)))
         checks = torch.cat([score, *(each.amax(1, keepdim=True) for each in others)], 1)
         return checks, maps.maximum(_pixel_maps(extractor, heat))
 
     def _other_scores(
-        self, logs: dict[str, Tensor], patch_score: Tensor, extractor: FeatureExtractor
+        self, logs: dict[str, Tensor], patch_score: Tensor, cells: Tensor, extractor: FeatureExtractor
     ) -> tuple[list[Tensor], Tensor, dict[str, Tensor]]:
-        """The scores [N,n] of the other checks, the wide one's heat at each patch [N,P], and each guard's."""
+        """The scores [N,n] of the other checks, `cells` [N,P] with the wide one's heat, and each guard's."""
         name = "coarse" if self.coarse else "layout"
         ratios = logs[name].exp()
         wide = _enlarged(extractor, ratios) if self.coarse else ratios @ extractor.from_regions
         if not isinstance(self.limits, Limits):
             heat = {guard: self.threshold * flattened(logs[guard]) for guard in extractor.guards}
-            return list(heat.values()), layout_heat(wide, patch_score, self.threshold), heat
+            return list(heat.values()), cells.maximum(layout_heat(wide, patch_score, self.threshold)), heat
 
         powers = dict(zip(extractor.checks, self.limits.powers, strict=True))
         heat = {guard: graded(logs[guard], FADE, powers[guard]) for guard in extractor.guards}
+        scores = list(heat.values())
         if self.coarse:
-            own = image_scores(ratios, extractor.network.recipe)[:, None] ** powers[name]
-        else:
-            own = heat[name].amax(1, keepdim=True)
-        # A wide check's map is coarse, so it leaves the regions to the patches if they score higher.
-        yielding = (own / patch_score.maximum(own)) ** FADE
-        wide = yielding * graded((wide + 1e-6).log(), LAYOUT_FADE, powers[name])
-        return [*[own] * bool(self.coarse), *heat.values()], wide, heat
+            scores.insert(0, image_scores(ratios, extractor.network.recipe)[:, None] ** powers[name])
+        # Its own map is coarse, so it stays under 1, and where it leads it lifts that of the patches.
+        wide = (wide + 1e-6).log()
+        lifted = cells + ((powers[name] * wide).exp() - patch_score).clamp(min=0)
+        return scores, lifted.maximum((1 - LAYOUT_YIELD) * graded(wide, LAYOUT_FADE, PLATEAU)), heat
 
     def _limits(self, queries: Queries, deep: Tensor) -> Tensor:
         if isinstance(self.limits, Limits):
