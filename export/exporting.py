@@ -120,6 +120,7 @@ def export(
         bit_depth=network.recipe.bit_depth,
         levels=network.recipe.levels,
         map_size=map_size,
+        kinds=model.scorer.kinds,
         max_batch=max(1, min(_BATCH_WINDOWS // network.layout.windows, _BATCH_BYTES // _held(size, model))),
         training={
             **asdict(network.recipe),
@@ -181,7 +182,10 @@ def _in_float(model: Model, full: onnx.ModelProto, probes: _Probes, precision: s
     got = Outputs(*run_graph(open_graph(graph), probes.frames))
     # On a flat frame all patches tie, so rounding decides which go on past an early exit.
     tied = _FLAT if model.scorer.early_exit else ()
-    _announce(compare(got, probes.expected, probes.names, model.threshold, _TOLERANCES[precision][0], tied))
+    # The patch at a cascade's cut is fading out, which magnifies even FP32's rounding in its cell of the map.
+    tolerance, afterwards = _TOLERANCES[precision]
+    map_share = tolerance / afterwards if model.scorer.screen and precision == "fp32" else 1.0
+    _announce(compare(got, probes.expected, probes.names, model.threshold, tolerance, tied, map_share))
     return _Checked(graph, model.threshold, probes.expected, [each for each in IN_CARD if each not in tied])
 
 

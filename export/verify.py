@@ -69,12 +69,14 @@ def compare(
     threshold: float,
     tolerance: float,
     by_score_alone: Collection[str] = (),
+    map_share: float = 1.0,
 ) -> float:
     """The worst difference in a score or a map's pixel, relative to the score or a larger threshold.
 
-    The maps of the frames named in `by_score_alone` need only be finite.
+    The maps of the frames named in `by_score_alone` need only be finite. A difference in any other map
+    counts `map_share` of itself.
     """
-    in_maps = np.abs(got.maps - expected.maps).max((1, 2))
+    in_maps = map_share * np.abs(got.maps - expected.maps).max((1, 2))
     in_maps[np.isin(names, list(by_score_alone)) & np.isfinite(in_maps)] = 0
     differences = np.maximum(np.abs(got.scores - expected.scores), in_maps)
     errors = np.nan_to_num(differences / np.maximum(expected.scores, threshold), nan=np.inf, posinf=np.inf)

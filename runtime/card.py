@@ -16,10 +16,11 @@ from numpy.typing import NDArray
 from normocc.runtime._imaging.frames import MAX_PIXELS
 from normocc.runtime._imaging.levels import Depth, Levels
 from normocc.runtime._imaging.resize import Size
+from normocc.runtime._onnx.outputs import KIND_BYTES, MAX_KINDS
 from normocc.runtime.errors import ModelError
 
-FORMAT_VERSION = 2
-"""A graph without `levels` or `map_size` is written as version 1, which every release reads."""
+FORMAT_VERSION = 3
+"""A graph is written as the lowest version that has all it needs, so that older releases read it too."""
 PREFIX = "normocc."
 MAP_SAMPLES = 4
 """A reference holds the map at this many evenly spread rows and columns."""
@@ -64,6 +65,8 @@ class ModelCard:
     """The 16-bit counts that become black and white, if training found a narrow range in use."""
     map_size: Size | None = None
     """Of a map that is left smaller than the input."""
+    kinds: tuple[str, ...] = ()
+    """The names of the kinds of defect that it was taught."""
 
     @property
     def map_shape(self) -> tuple[int, int]:
@@ -78,7 +81,7 @@ class ModelCard:
 
     def to_metadata(self) -> dict[str, str]:
         values = {
-            "format_version": str(FORMAT_VERSION if self.levels or self.map_size else 1),
+            "format_version": str(3 if self.kinds else 2 if self.levels or self.map_size else 1),
             "input_size": "{} {}".format(*self.input_size),
             "frame_size": "{} {}".format(*self.frame_size),
             "threshold": repr(float(self.threshold)),
@@ -93,6 +96,9 @@ class ModelCard:
             values["levels"] = "{} {}".format(*self.levels)
         if self.map_size:
             values["map_size"] = "{} {}".format(*self.map_size)
+        if self.kinds:
+            values["kinds"] = str(len(self.kinds))
+            values |= {f"kind.{index}": name for index, name in enumerate(self.kinds)}
         for index, reference in enumerate(self.references):
             values[f"reference.{index}.size"] = "{} {}".format(*reference.size)
             values[f"reference.{index}.pixels"] = base64.b64encode(reference.pixels).decode()
@@ -113,7 +119,8 @@ class ModelCard:
             if version <= FORMAT_VERSION:
                 count = _whole(values["references"], 1, MAX_REFERENCES)
                 map_size = _size(values["map_size"]) if version > 1 and "map_size" in values else None
-                has_levels = version > 1 and ("levels" in values or not map_size)
+                has_levels = version > 1 and ("levels" in values or (version == 2 and not map_size))
+                kinds = _whole(values["kinds"], 1, MAX_KINDS) if version > 2 else 0
                 return cls(
                     input_size=_size(values["input_size"]),
                     frame_size=_size(values["frame_size"]),
@@ -126,6 +133,7 @@ class ModelCard:
                     training=dict(json.loads(values["training"])),
                     levels=_levels(values["levels"]) if has_levels else None,
                     map_size=map_size,
+                    kinds=tuple(_kind(values[f"kind.{index}"]) for index in range(kinds)),
                 )
         except (KeyError, RecursionError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
@@ -148,6 +156,12 @@ def _positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise ValueError(f"{text} is not a number above 0")
     return float(text)
+
+
+def _kind(name: str) -> str:
+    if not 0 < len(name.encode()) < KIND_BYTES:
+        raise ValueError("a kind's name is empty or too long")
+    return name
 
 
 def _levels(text: str) -> Levels:

@@ -17,6 +17,7 @@ from normocc.runtime._backends.base import Options
 from normocc.runtime._imaging.frames import far_from, is_grey
 from normocc.runtime._imaging.images import read_ahead
 from normocc.runtime._imaging.prepare import Frame, Prepared, prepare_frame
+from normocc.runtime._onnx.outputs import KIND_MAP
 from normocc.runtime._system import forks
 from normocc.runtime.errors import BackendError, ImageError, NormoccError
 from normocc.runtime.files import PathLike, cache_folder
@@ -186,12 +187,16 @@ class Detector:
                 raise BackendError("This detector is closed. Make a new one.")
             forks.check(self.engine)
             scores, maps = self.engine.run(images, with_map)
+            kinds = self.engine.further[KIND_MAP] if self.card.kinds and with_map else None
         outcomes: list[Result | BackendError] = []
         for index, frame in enumerate(frames):
             score, graph_map = float(scores[index]), None if maps is None else maps[index]
             # A maximum can drop NaN, so a finite score does not vouch for the map.
             if math.isfinite(score) and (graph_map is None or np.isfinite(graph_map).all()):
-                outcomes.append(Result(score, self.threshold, frame.frame_size, self.backend, graph_map))
+                named = {} if kinds is None else dict(zip(self.card.kinds, kinds[index], strict=True))
+                outcomes.append(
+                    Result(score, self.threshold, frame.frame_size, self.backend, graph_map, named)
+                )
             else:
                 outcomes.append(
                     BackendError(

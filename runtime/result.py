@@ -22,6 +22,8 @@ class Region:
     """The map's highest value in the region."""
     peak_at: tuple[int, int]
     """Where that value is, as (x, y)."""
+    kind: str | None = None
+    """The known kind of defect that it is like, if any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Result:
     backend: str
     graph_map: NDArray[np.float32] | None = field(repr=False)
     """The map as the graph gives it, float32 [h,w]; None after `with_map=False`."""
+    kind_maps: dict[str, NDArray[np.float32]] = field(default_factory=dict, repr=False)
+    """For each known kind, a coarse grid over the frame that is over 0 where a defect would be of it."""
 
     @property
     def anomalous(self) -> bool:
@@ -65,5 +69,13 @@ class Result:
             window = np.s_[top : top + height, left : left + width]
             values = np.where(labels[window] == label, self.anomaly_map[window], -np.inf)
             y, x = divmod(int(values.argmax()), width)
-            regions.append(Region((left, top, width, height), area, float(values[y, x]), (left + x, top + y)))
+            box, at = (left, top, width, height), (left + x, top + y)
+            regions.append(Region(box, area, float(values[y, x]), at, self._kind_at(*at)))
         return sorted(regions, key=lambda region: -region.peak)
+
+    def _kind_at(self, x: int, y: int) -> str | None:
+        (width, height), values = self.frame_size, {}
+        for name, grid in self.kind_maps.items():
+            if (value := grid[y * grid.shape[0] // height, x * grid.shape[1] // width]) > 0:
+                values[name] = value
+        return max(values, key=values.__getitem__, default=None)

@@ -66,6 +66,8 @@ def gives_its_outputs(outputs, path, tolerance=1e-3):
     """Scores and maps, to within a share of each frame's score."""
     with np.load(path.with_name(path.name + ".npz")) as stored:
         scores, maps = stored["scores"], stored["maps"]
+        if "kinds" in stored and np.abs(outputs["kinds"] - stored["kinds"]).max() > 10 * tolerance:
+            return False
     errors = np.maximum(np.abs(outputs["scores"] - scores), np.abs(outputs["maps"] - maps).max((1, 2)))
     return bool((errors <= tolerance * scores).all())
 

@@ -29,14 +29,26 @@ def write_tiny_graph(path, size=(48, 32), **card_fields):
         helper.make_node("AveragePool", ["distance"], ["anomaly_map"], kernel_shape=[3, 3], pads=[1] * 4),
         helper.make_node("ReduceMax", ["anomaly_map"], ["score"], axes=[2, 3], keepdims=0),
     ]
+    outputs = [
+        helper.make_tensor_value_info("score", TensorProto.FLOAT, ["N", 1]),
+        helper.make_tensor_value_info("anomaly_map", TensorProto.FLOAT, ["N", 1, height, width]),
+    ]
+    if card_fields.get("kinds"):  # Two: a white blot is the first, and a black one the second.
+        constants |= {
+            "signs": np.float32([[1] * 3, [-1] * 3]).reshape(2, 3, 1, 1),
+            "least": np.float32([-100] * 2),
+        }
+        cell = [height // 16, width // 16]
+        nodes += [
+            helper.make_node("Conv", ["centred", "signs", "least"], ["signed"]),
+            helper.make_node("MaxPool", ["signed"], ["kind_map"], kernel_shape=cell, strides=cell),
+        ]
+        outputs.append(helper.make_tensor_value_info("kind_map", TensorProto.FLOAT, ["N", 2, 16, 16]))
     graph = helper.make_graph(
         nodes,
         "tiny",
         [helper.make_tensor_value_info("image", TensorProto.UINT8, ["N", height, width, 3])],
-        [
-            helper.make_tensor_value_info("score", TensorProto.FLOAT, ["N", 1]),
-            helper.make_tensor_value_info("anomaly_map", TensorProto.FLOAT, ["N", 1, height, width]),
-        ],
+        outputs,
         [numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()],
     )
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
@@ -47,15 +59,22 @@ def write_tiny_graph(path, size=(48, 32), **card_fields):
         np.zeros((1, 1, 3), np.uint8),
         np.random.default_rng(0).integers(0, 256, (9, 7, 3), np.uint8),
     ):
-        score, anomaly_map = session.run(None, {"image": resize(frame, size)[None]})
-        outputs = sample_outputs(score[0, 0], anomaly_map[0, 0])
-        references.append(Reference(frame.shape[1::-1], frame.tobytes(), outputs))
+        score, anomaly_map = session.run(["score", "anomaly_map"], {"image": resize(frame, size)[None]})
+        expected = sample_outputs(score[0, 0], anomaly_map[0, 0])
+        references.append(Reference(frame.shape[1::-1], frame.tobytes(), expected))
     card = dataclasses.replace(
         ModelCard(size, (width * 2, height * 2), 0.5, tuple(references)), **card_fields
     )
     helper.set_model_props(model, card.to_metadata())
     onnx.save(model, path)
     return path
+
+
+def with_three_blots():
+    """For a tiny graph with kinds. Worst first: black, white, and one that is neither."""
+    frame = np.full((128, 192, 3), 128, np.uint8)
+    frame[80:110, 20:60], frame[10:40, 130:170], frame[70:100, 100:130] = 0, 240, (240, 20, 128)
+    return frame
 
 
 def edit_card(path, **values):

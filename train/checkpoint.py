@@ -88,6 +88,7 @@ def save_checkpoint(model: Model, path: PathLike) -> None:
         "frame_size": model.frame_size,
         "suspects": model.suspects,
         "defects": model.defects,
+        "kinds": model.scorer.kinds,
     }
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in tensors.items()}
     write_file(path, save(tensors, {_KEY: json.dumps(description)}))
@@ -137,7 +138,7 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     steps = group("aligner")
     aligner = Aligner(steps["weights"], steps["biases"], steps["reach"]) if steps else None
     network = Network(recipe, layout, encoder, tensors.get("roi"), aligner)
-    head = _head(group("head"))
+    head = _head(group("head"), tuple(description.get("kinds", ())))
     if head.weight.shape != (network.dimensions,) * 2 or not all(
         map(_finite, _tensors(Scorer.of(head)).values())
     ):
@@ -168,7 +169,7 @@ def _tensors(scorer: Scorer) -> dict[str, Tensor]:
     """Each name is written out, here and in `_head`, as it belongs to the format and not to a class."""
     tensors = {"weight": scorer.weight, "biases": scorer.biases, "center": scorer.center}
     if scorer.lesson:
-        tensors["lesson.directions"] = scorer.lesson.directions
+        tensors |= {"lesson.directions": scorer.lesson.directions, "lesson.kinds": scorer.lesson.kind_weights}
     if scorer.radii is not None:
         tensors["radii"] = scorer.radii
     if isinstance(scorer.limits, Limits):
@@ -213,7 +214,7 @@ def _tensors(scorer: Scorer) -> dict[str, Tensor]:
     return tensors
 
 
-def _head(tensors: dict[str, Tensor]) -> Head:
+def _head(tensors: dict[str, Tensor], kinds: tuple[str, ...]) -> Head:
     def named(prefix: str, *names: str) -> list[Tensor]:
         return [tensors[prefix + name] for name in names]
 
@@ -230,7 +231,9 @@ def _head(tensors: dict[str, Tensor]) -> Head:
         if "limits.table" in tensors
         else ProductLimits(*named("levels.", "centres", "reaches", "limits", "allowances", "ramps"))
     )
-    lesson = Lesson(tensors["lesson.directions"]) if "lesson.directions" in tensors else None
+    lesson = None
+    if "lesson.directions" in tensors:
+        lesson = Lesson(tensors["lesson.directions"], kinds, tensors["lesson.kinds"])
     early_exit = None
     if "early_exit.code" in tensors:
         means = Modes(*named("early_exit.screen.", "weight", "points", "counts"))

@@ -82,16 +82,18 @@ def with_false_alarm_rate(model: Model, rate: float) -> Model:
     return replace(model, network=network, threshold=pick_threshold(model.held_out, rate))
 
 
-def _open(good: PathLike | GoodImages, defects: PathLike | None, least: int) -> tuple[GoodImages, list[Path]]:
-    known = find_defects(defects) if defects else []
-    images = good if isinstance(good, GoodImages) else open_good_images(good, least, besides=known)
-    return without_defects(images, known, least) if known else images, known
+def _open(
+    good: PathLike | GoodImages, defects: PathLike | None, least: int
+) -> tuple[GoodImages, dict[Path, str]]:
+    known = find_defects(defects) if defects else {}
+    images = good if isinstance(good, GoodImages) else open_good_images(good, least, besides=list(known))
+    return without_defects(images, list(known), least) if known else images, known
 
 
 def _fit(
     network: Network,
     images: GoodImages,
-    defects: list[Path],
+    defects: dict[Path, str],
     old: Model | None,
     device: torch.device,
     keep_suspects: bool,

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from onnx import helper, numpy_helper
 from torch import Tensor
 
+from normocc.runtime._onnx.outputs import KIND_MAP
+
 OPSET = 17  # The newest that TensorRT 8.6 reads.
 IR_VERSION = 8  # The newest that the ONNX Runtime releases for Python 3.10 read.
 
@@ -70,7 +72,7 @@ def stage_of(node: onnx.NodeProto) -> str:
 
 def without_unused(nodes: list[onnx.NodeProto]) -> list[onnx.NodeProto]:
     """The nodes that lead to an output."""
-    needed, kept = {"score", "anomaly_map"}, []
+    needed, kept = {"score", "anomaly_map", KIND_MAP}, []
     for node in reversed(nodes):
         if needed.intersection(node.output):
             needed.update(node.input)

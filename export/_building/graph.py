@@ -8,6 +8,7 @@ from normocc.export._building.builder import Builder, make_model, replace_conten
 from normocc.export._building.pixels import add_pixels
 from normocc.export._building.scorer import add_scorer
 from normocc.runtime._imaging.resize import Size
+from normocc.runtime._onnx.outputs import KIND_CELLS, KIND_MAP
 from normocc.train.checkpoint import Model
 
 
@@ -34,6 +35,10 @@ def build_graph(model: Model, frame: Size | None = None, small_map: bool = False
         helper.make_tensor_value_info("score", TensorProto.FLOAT, ["N", 1]),
         helper.make_tensor_value_info("anomaly_map", TensorProto.FLOAT, ["N", 1, *map_size[::-1]]),
     ]
+    if kinds := len(model.scorer.kinds):
+        outputs.append(
+            helper.make_tensor_value_info(KIND_MAP, TensorProto.FLOAT, ["N", kinds, KIND_CELLS, KIND_CELLS])
+        )
     return replace_contents(
         make_model(helper.make_graph([], "normocc", inputs, outputs)),
         without_unused(graph.nodes),

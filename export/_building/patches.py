@@ -62,7 +62,7 @@ def add_patches(graph: Builder, windows: str, extractor: FeatureExtractor, score
     with graph.stage("result"):
         distances = graph.op("Reshape", add_distances(graph, rows, scorer), [-1, count])
     if scorer.lesson:
-        distances = add_lesson(graph, rows, distances, count, scorer)
+        distances = add_lesson(graph, rows, distances, None, count, extractor, scorer)
     return Patches(distances, distances, count, shallow=features)
 
 
@@ -115,7 +115,7 @@ def _add_selected(
             weights = graph.op("Mul", fading, graph.op("Pow", own, SCREEN_POWER))
         deep = graph.op("Mul", graph.op("Reshape", distances, [-1, count]), weights)
         if scorer.lesson:
-            deep = add_lesson(graph, rows, deep, count, scorer)
+            deep = add_lesson(graph, rows, deep, cells, count, extractor, scorer)
         total = graph.op("Add", graph.op("ReduceSum", graph.op("Mul", own, fading), [1]), 1e-6)
         gain = graph.op("Div", graph.op("ReduceSum", deep, [1]), total)
         screened = graph.op("Min", graph.op("Mul", screened, gain), graph.op("ReduceMax", deep, axes=[1]))

@@ -14,7 +14,7 @@ from normocc.export._building.pixels import add_aligned_windows
 from normocc.runtime._onnx.engine_graph import THRESHOLD
 from normocc.train._model.alignment import map_grid
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_FADE, LAYOUT_YIELD, NEIGHBOURS, PLATEAU
+from normocc.train._model.constants import FADE, LAYOUT_YIELD, NEIGHBOURS, PLATEAU, WIDE_FADE
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import rank_weights
 from normocc.train._model.limits import LEAST_NEARNESS, Limits
@@ -84,7 +84,7 @@ def _add_other_scores(
         scores.append(graph.op("Pow", _add_image_score(graph, ratios, count, network), powers[name]))
     wide = graph.op("Log", graph.op("Add", wide, 1e-6))
     lead = graph.op("Sub", graph.op("Exp", graph.op("Mul", wide, powers[name])), patch_score)
-    floor = graph.op("Mul", _add_graded(graph, wide, LAYOUT_FADE, PLATEAU), 1 - LAYOUT_YIELD)
+    floor = graph.op("Mul", _add_graded(graph, wide, WIDE_FADE, PLATEAU), 1 - LAYOUT_YIELD)
     return scores, graph.op("Max", graph.op("Add", cells, graph.op("Relu", lead)), floor), heat
 
 

@@ -126,7 +126,7 @@ def _score_on_ray(arguments: Arguments, jobs: Sequence[Job], counts: Counter[str
 @click.option(
     "-o", "--output", type=_RESULTS, help="write the results here instead: .csv, .jsonl or .parquet"
 )
-@click.option("--regions", is_flag=True, help="add each defect's box, area and peak")
+@click.option("--regions", is_flag=True, help="add each defect's box, area, peak and kind")
 @click.option("--maps", metavar="DIR", help="write a heat map over each image, as DIR/NAME.map.png")
 @params.threshold
 @params.backend

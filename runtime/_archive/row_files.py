@@ -47,7 +47,7 @@ def write_rows(path: Path, rows: Iterable[Row]) -> None:
     arrow = _import_arrow(path)
     whole, real, text = arrow.int64(), arrow.float64(), arrow.string()
     region = arrow.struct(
-        {"box": arrow.list_(whole), "area": whole, "peak": real, "peak_at": arrow.list_(whole)}
+        {"box": arrow.list_(whole), "area": whole, "peak": real, "peak_at": arrow.list_(whole), "kind": text}
     )
     schema = arrow.schema(
         {

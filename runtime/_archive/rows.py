@@ -97,8 +97,9 @@ def as_text(row: Row) -> str:
     verdict = "ANOMALOUS" if row["anomalous"] else "good"
     lines = [f"{name}: {verdict}  score {row['score']:.5g}  threshold {row['threshold']:.5g}"]
     for region in row.get("regions", ()):
-        left, top, width, height = region["box"]
+        (left, top, width, height), kind = region["box"], region.get("kind")
         lines.append(
             f"  region {width}x{height} at ({left}, {top})  area {region['area']}  peak {region['peak']:.5g}"
+            + (f"  kind {kind}" if kind else "")
         )
     return "\n".join(lines)

@@ -1,8 +1,10 @@
 """The interface that every backend implements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,8 @@ class Backend(ABC):
     """Replaces the card's tolerance if larger, for a backend that lowers the precision itself."""
     is_from_cache: bool | None = None
     """Whether it started from a compiled model in the cache; None if it keeps none."""
+    further: Mapping[str, NDArray[np.float32]] = MappingProxyType({})
+    """The graph's `further_outputs`, from the last run with maps. They belong to the caller too."""
 
     @abstractmethod
     def run(self, images: NDArray[np.uint8], with_map: bool = True) -> Outputs:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from normocc.runtime._backends.base import Backend, Options, Outputs
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime._onnx.bf16 import with_bf16_encoder
+from normocc.runtime._onnx.outputs import further_outputs
 from normocc.runtime.errors import BackendError, MissingBackendError
 from normocc.runtime.model_file import ModelFile
 
@@ -105,6 +106,9 @@ class OpenVinoBackend(Backend):
             self._image, self._score, self._map = (
                 self._request.get_tensor(name).data for name in ("image", "score", "anomaly_map")
             )
+            self._further = {
+                name: self._request.get_tensor(name).data for name in further_outputs(model.card)
+            }
         except (IndexError, KeyError, RuntimeError, ValueError) as error:
             raise BackendError(
                 f"{model.name}: OpenVINO cannot compile it ({error}). Export again, or use the cpu backend."
@@ -118,6 +122,7 @@ class OpenVinoBackend(Backend):
     def run(self, images: NDArray[np.uint8], with_map: bool = True) -> Outputs:
         scores = np.empty(len(images), np.float32)
         maps = np.empty((len(images), *self._map.shape[2:]), np.float32) if with_map else None
+        self.further = {name: each.repeat(len(images), 0) for name, each in self._further.items()}
         for index, image in enumerate(images):
             self._image[0] = image
             try:
@@ -129,6 +134,8 @@ class OpenVinoBackend(Backend):
             scores[index] = self._score[0, 0]
             if maps is not None:
                 maps[index] = self._map[0, 0]
+            for name, each in self._further.items():
+                self.further[name][index] = each[0]
         return scores, maps
 
     def accept(self) -> None:
@@ -142,6 +149,7 @@ class OpenVinoBackend(Backend):
 
     def close(self) -> None:
         self._image = self._score = self._map = self._request = self._compiled = self._blob = None
+        self._further = {}
 
 
 class OpenVinoBf16Backend(OpenVinoBackend):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime._backends.base import Backend, Options, Outputs
+from normocc.runtime._onnx.outputs import further_outputs
 from normocc.runtime.errors import BackendError, MissingBackendError
 from normocc.runtime.model_file import ModelFile
 
@@ -46,7 +47,7 @@ class CpuBackend(Backend):
     def __init__(self, model: ModelFile, options: Options) -> None:
         ort = import_onnxruntime("cpu")
         self._session = open_session(ort, model, options, ["CPUExecutionProvider"])
-        self._model_name = model.name
+        self._model_name, self._further = model.name, list(further_outputs(model.card))
         self.precision = model.card.precision
         self._conditions = {
             "device": "CPU",
@@ -57,12 +58,13 @@ class CpuBackend(Backend):
     def run(self, images: NDArray[np.uint8], with_map: bool = True) -> Outputs:
         try:
             outputs = self._session.run(
-                ["score", "anomaly_map"] if with_map else ["score"], {"image": images}
+                ["score", "anomaly_map", *self._further] if with_map else ["score"], {"image": images}
             )
         except Exception as error:
             raise BackendError(
                 f"{self._model_name}: ONNX Runtime failed ({error}). Try a smaller batch, or export it again."
             ) from error
+        self.further = dict(zip(self._further, outputs[2:], strict=False))
         return outputs[0][:, 0], outputs[1][:, 0] if with_map else None
 
     def conditions(self) -> dict[str, str]:

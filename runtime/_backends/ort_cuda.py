@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from normocc.runtime._backends.base import Backend, Options, Outputs
 from normocc.runtime._backends.gpu import driver_version, gpu_name, remedy_for
 from normocc.runtime._backends.ort import import_onnxruntime, open_session
+from normocc.runtime._onnx.outputs import further_outputs
 from normocc.runtime._system.installs import clashes, installed
 from normocc.runtime.errors import BackendError, MissingBackendError
 from normocc.runtime.model_file import ModelFile
@@ -67,6 +68,7 @@ class CudaBackend(Backend):
             )
         self._session = session
         self._model_name, self._map_shape = model.name, model.card.map_shape
+        self._further = further_outputs(model.card)
         self.precision = model.card.precision
         self._conditions = {"device": device, "onnxruntime": ort.__version__}
 
@@ -75,6 +77,10 @@ class CudaBackend(Backend):
         outputs: dict[str, NDArray[np.float32]] = {"score": np.empty((count, 1), np.float32)}
         if with_map:
             outputs["anomaly_map"] = np.empty((count, 1, *self._map_shape), np.float32)
+            self.further = {
+                name: np.empty((count, *each), np.float32) for name, each in self._further.items()
+            }
+            outputs |= self.further
         try:
             binding = self._session.io_binding()
             binding.bind_cpu_input("image", np.ascontiguousarray(images))

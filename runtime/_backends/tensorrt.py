@@ -20,6 +20,7 @@ from normocc.runtime._backends.tensorrt_build import Recipe, build_engine, choos
 from normocc.runtime._backends.tensorrt_library import StartError, open_library
 from normocc.runtime._backends.tensorrt_runner import Runner
 from normocc.runtime._onnx.engine_graph import engine_graph
+from normocc.runtime._onnx.outputs import further_outputs
 from normocc.runtime._system.installs import installed, tensorrt_cuda
 from normocc.runtime.errors import BackendError
 from normocc.runtime.model_file import ModelFile
@@ -75,7 +76,9 @@ class TensorRTBackend(Backend):
             )
         if not self.is_from_cache:
             self._library.require(self._runner.load(self._build(bare, recipe)), "loading the new engine")
-        self._runner.allocate(recipe.profile[-1], model.card.map_shape, threshold)
+        self._runner.allocate(
+            recipe.profile[-1], model.card.map_shape, threshold, further_outputs(model.card)
+        )
 
     def _build(self, model: ModelFile, recipe: Recipe) -> bytes:
         log.info("%s: building a TensorRT engine. This can take minutes, once.", model.name)
@@ -101,7 +104,9 @@ class TensorRTBackend(Backend):
 
     def run(self, images: NDArray[np.uint8], with_map: bool = True) -> Outputs:
         with self._explained("failed", _RESTART):
-            return self._runner.run(images, with_map)
+            outputs = self._runner.run(images, with_map)
+        self.further = self._runner.further
+        return outputs
 
     def time_on_device(self, images: NDArray[np.uint8], with_map: bool = True) -> DeviceTiming:
         with self._explained("failed", _RESTART):

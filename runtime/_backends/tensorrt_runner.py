@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -41,6 +42,8 @@ class Runner:
         self._lock = threading.Lock()
         self._runtime: Any = None
         self._engine: Any = None
+        self._further: list[str] = []
+        self.further: dict[str, NDArray[np.float32]] = {}
         self._slots: list[_Slot] = []
         self._most_slots = _MOST_SLOTS
         self._stream: Any = None
@@ -65,10 +68,11 @@ class Runner:
         largest: tuple[int, ...],
         map_shape: tuple[int, int] | None = None,
         threshold: float | None = None,
+        further: Mapping[str, tuple[int, ...]] | None = None,
     ) -> None:
         """Make the stream, and buffers for inputs up to `largest`, [N,H,W,3], once for all runs.
 
-        `threshold` is the engine's second input, if it has one.
+        `threshold` is the engine's second input, if it has one. `further` are its `further_outputs`.
         """
         count, types, cuda = largest[0], self._library.trt.DataType, self._gpu.cuda
         tensors = {
@@ -76,6 +80,8 @@ class Runner:
             "score": ((count, 1), np.float32, types.FLOAT),
             "anomaly_map": ((count, 1, *(map_shape or largest[1:3])), np.float32, types.FLOAT),
         }
+        self._further = list(further or ())
+        tensors |= {name: ((count, *each), np.float32, types.FLOAT) for name, each in (further or {}).items()}
         if threshold is not None:
             tensors[THRESHOLD] = ((1, 1), np.float32, types.FLOAT)
         self._buffers = {name: Buffer(cuda) for name in tensors}
@@ -143,6 +149,7 @@ class Runner:
         with self._lock, self._gpu.current():
             self._execute(images, with_map, timed=False)
             scores = self._buffers["score"].host[:count, 0].copy()
+            self.further = {name: self._buffers[name].host[:count].copy() for name in self._further}
             return scores, self._buffers["anomaly_map"].host[:count, 0].copy() if with_map else None
 
     def time(self, images: NDArray[np.uint8], with_map: bool) -> DeviceTiming:
@@ -176,7 +183,7 @@ class Runner:
             else:
                 self._enqueue()
             mark(2)
-            for name in ("score", "anomaly_map") if with_map else ("score",):
+            for name in ("score", "anomaly_map", *self._further) if with_map else ("score",):
                 self._buffers[name].download(count, self._stream)
             mark(3)
         finally:

@@ -41,8 +41,8 @@ endif()
 add_library(normocc SHARED
   src/advice.c src/bf16.c src/card.c src/detector.c src/engine_cache.c src/error.c src/files.c src/formats.c
   src/frames.c src/map.c src/metadata.c src/openvino.c src/openvino_session.c src/ort_session.c
-  src/platform_${platform}.c src/providers.c src/reference.c src/resize.c src/rows.c src/runtime.c src/score.c
-  src/search.c src/session.c src/unpack.c)
+  src/platform_${platform}.c src/providers.c src/reference.c src/regions.c src/resize.c src/rows.c
+  src/runtime.c src/score.c src/search.c src/session.c src/unpack.c)
 add_library(normocc::normocc ALIAS normocc)
 configure_file(src/config.h.in generated/config.h ESCAPE_QUOTES)
 target_include_directories(normocc

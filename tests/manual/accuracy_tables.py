@@ -126,13 +126,39 @@ def studies():
         ("default, products", "`products`, with 50 screws added", "alone", "with a second"),
         ("fast, products", "The same for `fast`", "alone", "with a second"),
         ("default, repeats", "`repeats`, each part shot thrice", "shot once", "shot thrice"),
-        ("default, defects", "`defects`, five known", "without", "with"),
         ("fast, creep", "`creep`, twenty updates of `fast`", "at first", "after 20"),
     ):
         keys = "false_alarm_rate", "recall", "image_auroc"
         cells = (" → ".join(tenths(mean(row, f"{stage} {key}")) for stage in stages) for key in keys)
         rows.append([f"{label}: {_names(by_set(row, f'{stages[0]} recall'))}", *cells])
     return table(["Study: sets", "False alarms, %", "Recall, %", "Image AUROC, %"], *rows)
+
+
+def teaching():
+    row = "default, defects"
+    hard = [name for name, recall in by_set("default", "recall", STEADY).items() if recall < 90]
+
+    def cells(sets):
+        keys = "false_alarm_rate", "recall", "recall of other kinds"
+        return [
+            " → ".join(tenths(mean(row, f"{stage} {key}", sets)) for stage in ("without", "with"))
+            for key in keys
+        ]
+
+    rows = [[SETS[name], *(each if each.strip(" →-") else "" for each in cells([name]))] for name in hard]
+    heads = (
+        "With five known defects, %",
+        "False alarms",
+        "Recall of the others",
+        "Of kinds not among the five",
+    )
+    return table(heads, *rows, ["**Mean**", *(f"**{each}**" for each in cells(hard))])
+
+
+def kinds():
+    right = by_set("default, kinds", "right kind")
+    shares = ", ".join(f"{share:.0f}% for {SETS[name]}" for name, share in right.items())
+    return f"From five images of each kind, the worst region of a caught part is named rightly in {shares}."
 
 
 def drift():

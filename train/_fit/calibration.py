@@ -14,6 +14,7 @@ from torch import Tensor
 from normocc.train._fit.guards import of_pixels
 from normocc.train._fit.held_out import HeldOut
 from normocc.train._fit.threshold import USUAL_RATE, Tail, pick_threshold, steps
+from normocc.train._model.constants import FADE
 from normocc.train._model.limits import Limits, exact_distances, neighbour_weights
 from normocc.train._model.scorer import check_scores
 
@@ -67,7 +68,9 @@ def calibrate(images: HeldOut, checks: Sequence[str]) -> Calibration:
     highest = ((deviations - medians) / scales - offsets).amax(1)
     top = math.log(pick_threshold((scales[0] * highest).exp(), USUAL_RATE)) / scales[0]
     table = levels + spreads * (medians + scales * (top + offsets))
-    return Calibration(Limits(anchors, table, (scales[0] / scales).clamp(max=1)), groups, checks, discounts)
+    # A glint or a changed scene takes a pixel many times past its limit, without being so much worse.
+    powers = torch.where(least > 0, 1 / FADE, (scales[0] / scales).clamp(max=1))
+    return Calibration(Limits(anchors, table, powers), groups, checks, discounts)
 
 
 def _gaps(images: HeldOut, anchors: Tensor, groups: Tensor) -> Tensor:

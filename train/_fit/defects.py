@@ -1,22 +1,22 @@
-"""Known bad parts: keeping them out of the good images, and placing the threshold by them."""
+"""Known bad parts: finding them, placing the threshold by them, and keeping some for later updates."""
 
 import logging
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from normocc.runtime._archive.row_files import as_unicode
 from normocc.runtime._cli.console import progress
 from normocc.runtime._imaging.images import find_images, read_ahead
 from normocc.runtime._imaging.parts import sort_out
+from normocc.runtime._onnx.outputs import KIND_BYTES, MAX_KINDS
 from normocc.runtime.errors import ImageError, NormoccError
 from normocc.runtime.files import PathLike
 from normocc.train._data.images import GoodImages, identify
-from normocc.train._fit.teaching import taught
+from normocc.train._fit.teaching import KnownDefect, taught
 from normocc.train._fit.threshold import pick_threshold
 from normocc.train.checkpoint import Model
 
@@ -27,17 +27,31 @@ RATE_ALLOWED = 2.5
 _BELOW = (
     0.98  # The threshold goes to this share of its score, so that rounding in a graph cannot let it pass.
 )
-_FRAME = "defect."  # The start of a kept frame's name in the model's state.
+_FRAME = "defect."  # The start of a kept frame's name in the model's state,
+_KIND = "kind."  # and of its kind's.
 _KEPT = 32  # Frames that are kept for later updates, which bounds the checkpoint's size.
+_KEPT_OF_A_KIND = 5  # With many kinds, it keeps this many for each.
 
 
-def find_defects(folder: PathLike) -> list[Path]:
+def find_defects(folder: PathLike) -> dict[Path, str]:
+    """Each image with its kind: the name of the first subfolder on its way, or else an empty one."""
     paths = sort_out(find_images(folder)).images
     if not paths:
         raise NormoccError(
             f"{folder}: holds no images. Give a folder of defective parts, or leave out --defects."
         )
-    return paths
+    kinds = {path: as_unicode("".join(path.relative_to(folder).parts[:-1][:1])) for path in paths}
+    _check_kinds(str(folder), kinds.values())
+    return kinds
+
+
+def _check_kinds(source: str, kinds: Iterable[str]) -> None:
+    names = set(kinds) - {""}
+    if len(names) > MAX_KINDS or any(len(name.encode()) >= KIND_BYTES for name in names):
+        raise NormoccError(
+            f"{source}: each subfolder is a kind of defect, and there may be {MAX_KINDS} with names under "
+            f"{KIND_BYTES} bytes. Give one subfolder for each kind, or none."
+        )
 
 
 def without_defects(images: GoodImages, defects: Sequence[Path], least: int) -> GoodImages:
@@ -51,39 +65,54 @@ def without_defects(images: GoodImages, defects: Sequence[Path], least: int) -> 
 
 
 def with_defects(
-    model: Model, images: GoodImages, defects: Sequence[Path], old: Model | None = None
+    model: Model, images: GoodImages, defects: Mapping[Path, str], old: Model | None = None
 ) -> Model:
     """Teach the defects and those that `old` keeps, and lower the threshold under any within reach.
 
     It is never raised: a few gross defects say nothing of the faint ones yet to come.
     """
-    network, frames = model.network, _kept_by(old) if old else {}
-    for path, pixels in images.read(defects, network.layout.size, network.recipe.depth):
-        frames[as_unicode(str(path))] = pixels  # A checkpoint names its tensors in UTF-8.
-    if not frames:
+    network, known = model.network, _kept_by(old) if old else {}
+    for path, pixels in images.read(list(defects), network.layout.size, network.recipe.depth):
+        known[as_unicode(str(path))] = KnownDefect(pixels, defects[path])  # A checkpoint's names are UTF-8.
+    if not known:
         return model
-    model = taught(model, list(frames.values()))
-    scores = _scores(model, frames)
+    _check_kinds("The known defects", [each.kind for each in known.values()])
+    model = taught(model, list(known.values()))
+    scores = _scores(model, known)
     lowest = pick_threshold(model.held_out, min(0.5, RATE_ALLOWED * network.recipe.false_alarm_rate))
     within_reach = [
         max(_BELOW * score, lowest) for score in scores.values() if lowest < score <= model.threshold
     ]
     lowered = replace(model, threshold=min([model.threshold, *within_reach]))
-    if lowered.threshold != model.threshold:  # In format 2, a guard's score follows the threshold.
-        scores = _scores(lowered, frames)
-    # The faintest are the ones that a later update could let pass.
-    faintest = sorted(scores, key=scores.__getitem__)[:_KEPT]
-    kept = {_FRAME + name: torch.tensor(frames[name]) for name in faintest}
-    state = {key: each for key, each in model.state.items() if not key.startswith(_FRAME)}
-    return replace(lowered, defects=scores, state=state | kept)
+    if lowered.threshold != model.threshold and model.scorer.is_flattened:
+        scores = _scores(lowered, known)
+    state = {key: each for key, each in model.state.items() if not key.startswith((_FRAME, _KIND))}
+    for name in _to_keep(known, scores):
+        state[_FRAME + name] = torch.tensor(known[name].pixels)
+        if kind := known[name].kind:
+            state[_KIND + name] = torch.tensor(list(kind.encode()), dtype=torch.uint8)
+    return replace(lowered, defects=scores, state=state)
 
 
-def _kept_by(model: Model) -> dict[str, NDArray[np.uint8]]:
+def _to_keep(known: dict[str, KnownDefect], scores: dict[str, float]) -> list[str]:
+    """Of each kind in turn the faintest, which are the ones that a later update could let pass."""
+    counts: Counter[str] = Counter()
+    turns = {}
+    for name in sorted(scores, key=scores.__getitem__):
+        turns[name] = counts[known[name].kind]
+        counts[known[name].kind] += 1
+    return sorted(turns, key=turns.__getitem__)[: max(_KEPT, _KEPT_OF_A_KIND * len(counts))]
+
+
+def _kept_by(model: Model) -> dict[str, KnownDefect]:
+    names = [key.removeprefix(_FRAME) for key in model.state if key.startswith(_FRAME)]
+    kinds = (bytes(model.state.get(_KIND + name, torch.empty(0)).tolist()).decode() for name in names)
     return {
-        key.removeprefix(_FRAME): each.numpy() for key, each in model.state.items() if key.startswith(_FRAME)
+        name: KnownDefect(model.state[_FRAME + name].numpy(), kind)
+        for name, kind in zip(names, kinds, strict=True)
     }
 
 
-def _scores(model: Model, frames: dict[str, NDArray[np.uint8]]) -> dict[str, float]:
-    named = progress(frames.items(), "Scoring defects")
-    return {name: float(model.network.score(model.head, [pixels])[0]) for name, pixels in named}
+def _scores(model: Model, known: dict[str, KnownDefect]) -> dict[str, float]:
+    named = progress(known.items(), "Scoring defects")
+    return {name: float(model.network.score(model.head, [each.pixels])[0]) for name, each in named}

@@ -55,6 +55,8 @@ def _known_defects(model: Model) -> list[str]:
 
     caught = sum(score > model.threshold for score in model.defects.values())
     lines = [f"Known defects: {caught} of {len(model.defects)} caught, at a cost of {cost(model.threshold)}."]
+    if model.scorer.kinds:
+        lines.insert(0, f"Kinds that it names: {', '.join(model.scorer.kinds)}.")
     for path, score in sorted(model.defects.items(), key=lambda item: -item[1]):
         verdict = "caught" if score > model.threshold else f"MISSED; catching it would reject {cost(score)}"
         lines.append(f"  {score:.4f}  {path}: {verdict}")

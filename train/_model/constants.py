@@ -33,6 +33,8 @@ LEADING_FADE = 0.05
 SOFTNESS = 0.05
 """A mode whose squared distance is greater than the nearest one's by this share weighs 1/e as much in the
 direction of a patch."""
+KIND_REACH = 3.0
+"""In patches: the deviation of the Gaussian within which leading patches tell the kind of a defect."""
 
 NEIGHBOURS = 16
 """The good images, from the most alike on, that give a frame its limits."""
@@ -42,7 +44,7 @@ DARK = 24.0
 """Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
 REGIONS = 7
 """The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
-LAYOUT_FADE = 0.75
+WIDE_FADE = 0.5
 """The power with which the map of the coarse view, or of the layout guard, falls under its limit."""
 PLATEAU = 0.02
 """Past its limit, that map rises with only this power. In format 2, so does the score of every guard."""
@@ -51,6 +53,8 @@ LAYOUT_YIELD = 0.06
 does so once they reject the frame."""
 
 # The rest serve format 2 alone.
+LAYOUT_FADE = 0.75
+"""Its `WIDE_FADE`."""
 GROSS = 3.0
 """From this many times its limit, a guard's score rises in proportion, so that an empty frame scores high."""
 SHARPNESS = 10.0

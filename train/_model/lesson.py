@@ -1,14 +1,16 @@
 """What known defects teach: the directions in which their patches leave the good ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from normocc.train._model.constants import LEADING, LEADING_FADE, SOFTNESS, SQUARE_FLOOR
+from normocc.runtime._onnx.outputs import KIND_CELLS
+from normocc.train._model.constants import KIND_REACH, LEADING, LEADING_FADE, SOFTNESS, SQUARE_FLOOR
 from normocc.train._model.head import HeadWithRadii
+from normocc.train._model.network import Network
 
 
 class Leads(NamedTuple):
@@ -35,9 +37,31 @@ def find_leads(head: HeadWithRadii, features: Tensor, distances: Tensor) -> tupl
     squares = (torch.cdist(points, modes) / head.radii).square()
     # Modes that are about as near share a patch, or rounding could swap its direction for another.
     nearness = (-squares / (SOFTNESS * (squares.amin(1, keepdim=True) + SQUARE_FLOOR))).softmax(1)
-    residuals = points - nearness @ modes
-    residuals = residuals / (residuals.square().sum(1, keepdim=True) + SQUARE_FLOOR).sqrt()
-    return Leads(highest, residuals.view(*which.shape, -1).cpu()), which
+    return Leads(highest, _unit(points - nearness @ modes).view(*which.shape, -1).cpu()), which
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / (vectors.square().sum(-1, keepdim=True) + SQUARE_FLOOR).sqrt()
+
+
+def kind_places(network: Network) -> tuple[Tensor, Tensor]:
+    """The y and x of the cells of all windows, [cells,2], and of the grid of kinds, [G,2].
+
+    They are in units in which a patch's weight at a point is `exp(-distance ** 2)`.
+    """
+    middles = (torch.arange(KIND_CELLS) + 0.5) / KIND_CELLS
+    sides = torch.tensor(network.layout.size[::-1]) / (KIND_REACH * network.encoder.stride)
+    # In a frame of many tiles, the grid is coarser than that reach.
+    scales = sides.clamp(max=KIND_CELLS) / 2**0.5
+    return network.centres * scales, torch.cartesian_prod(middles, middles) * scales
+
+
+def pooled(leads: Leads, places: Tensor, points: Tensor) -> Tensor:
+    """[N,G,D]: the direction of the leads around each of `points` [G,2], by their `places` [N,t,2]."""
+    excess = leads.distances[:, :-1] - leads.distances[:, -1:]
+    weights = excess / (excess.sum(1, keepdim=True) + SQUARE_FLOOR)
+    nearness = (-(places[:, None] - points[:, None]).square().sum(3)).exp()
+    return _unit((nearness * weights[:, None]) @ leads.residuals)
 
 
 def leading_count(patches: int) -> int:
@@ -47,7 +71,10 @@ def leading_count(patches: int) -> int:
 @dataclass(frozen=True)
 class Lesson:
     directions: Tensor
-    """float32 [J,D], of length 1: one for each known defect."""
+    """float32 [J,D], of length 1: one for each known defect that the patches show."""
+    kinds: tuple[str, ...] = ()
+    kind_weights: Tensor = field(default_factory=lambda: torch.empty(0))
+    """float32 [D+1, kinds]: takes a `pooled` direction over 0 for its kind. The last row is a bias."""
 
     def raised(self, leads: Leads) -> Tensor:
         """The leads' distances [N,t], each raised by up to itself as it points the way of a known defect."""

@@ -23,7 +23,7 @@ class Limits:
     table: Tensor
     """float32 [K,C]: what each one says the limits are."""
     powers: Tensor
-    """float32 [C]: a raw score over its limit is raised to this, so that all checks spread alike."""
+    """float32 [C]: a raw score over its limit is raised to this to give a score."""
 
     def for_frames(self, embeddings: Tensor) -> Tensor:
         """The limits [N,C] of frames with these embeddings [N,D]."""

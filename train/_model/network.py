@@ -53,10 +53,12 @@ class Network:
 
     @cached_property
     def places(self) -> Tensor:
-        """float32 [windows * rows * columns, 2]: each cell's y and x in the frame, from 0 to 1.
+        """The `centres` as a feature has them, after the encoder's channels: none, unless they count."""
+        return self.centres[:, : 2 if self.recipe.position else 0]
 
-        They follow the encoder's channels in a feature. If the recipe ignores position, there are none.
-        """
+    @cached_property
+    def centres(self) -> Tensor:
+        """float32 [windows * rows * columns, 2]: each cell's y and x in the frame, from 0 to 1."""
         (_, rows, columns), layout = self.shapes[-1], self.layout
         ys = (
             torch.tensor(layout.tops)[:, None] + (torch.arange(rows) + 0.5) * layout.window[1] / rows
@@ -65,7 +67,7 @@ class Network:
             torch.tensor(layout.lefts)[:, None] + (torch.arange(columns) + 0.5) * layout.window[0] / columns
         ) / layout.size[0]
         places = torch.stack(torch.broadcast_tensors(ys[:, None, :, None], xs[None, :, None, :]), -1)
-        return places.flatten(0, -2)[:, : 2 if self.recipe.position else 0]
+        return places.flatten(0, -2)
 
     @cached_property
     def stitch_index(self) -> NDArray[np.int64]:

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
+from normocc.train._model.constants import FADE, LAYOUT_YIELD, PLATEAU, WIDE_FADE
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor, Features, Windows
 from normocc.train._model.format2 import RAW_SCORES, ProductLimits, flattened, layout_heat, log_mean_distance
 from normocc.train._model.guards import MemoryBank
 from normocc.train._model.head import Head, HeadWithRadii, image_scores
-from normocc.train._model.lesson import Lesson, find_leads
+from normocc.train._model.lesson import Leads, Lesson, find_leads, kind_places
 from normocc.train._model.limits import Limits, graded
 from normocc.train._model.network import Network
 from normocc.train._model.queries import Queries, cascade_queries, dense_queries
@@ -53,6 +53,11 @@ class Scorer(HeadWithRadii):
         """Its guards are those of format 2, which score in multiples of the threshold."""
         return bool(self.guards) and isinstance(self.limits, ProductLimits)
 
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """Of defects, if it was taught any."""
+        return self.lesson.kinds if self.lesson else ()
+
     def to(self, device: torch.device | str) -> "Scorer":
         """The patch check goes there. The rest is small, and stays on the CPU."""
         return replace(
@@ -77,6 +82,14 @@ class Scorer(HeadWithRadii):
     def patch_distances(self, queries: Queries) -> Tensor:
         """float32 [N,m]: weighted, and before any lesson."""
         return self.distances(queries.patches.to(self.weight.device)).cpu() * queries.weights
+
+    def leads(self, extractor: FeatureExtractor, images: NDArray[np.uint8]) -> tuple[Leads, Tensor]:
+        """Of frames uint8 [N,H,W,3], with their `kind_places` [N,t,2]."""
+        queries = self.queries(extractor.network, extractor.extract(images))
+        leads, which = find_leads(self, queries.patches, self.patch_distances(queries))
+        cells = extractor.inspected_cells.expand(len(images), -1)
+        cells = queries.selection.among_all(len(images)) if queries.selection else cells
+        return leads, kind_places(extractor.network)[0][cells.gather(1, which)]
 
     def inspect(self, extractor: FeatureExtractor, images: NDArray[np.uint8]) -> tuple[Tensor, Tensor]:
         """Frames uint8 [N,H,W,3] to the scores [N,C] of the extractor's checks, and maps [N,H,W]."""
@@ -121,7 +134,7 @@ class Scorer(HeadWithRadii):
         # Its own map is coarse, so it stays under 1, and where it leads it lifts that of the patches.
         wide = (wide + 1e-6).log()
         lifted = cells + ((powers[name] * wide).exp() - patch_score).clamp(min=0)
-        return scores, lifted.maximum((1 - LAYOUT_YIELD) * graded(wide, LAYOUT_FADE, PLATEAU)), heat
+        return scores, lifted.maximum((1 - LAYOUT_YIELD) * graded(wide, WIDE_FADE, PLATEAU)), heat
 
     def _limits(self, queries: Queries, deep: Tensor) -> Tensor:
         if isinstance(self.limits, Limits):

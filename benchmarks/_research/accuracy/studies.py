@@ -178,6 +178,22 @@ def defects(trial: Trial) -> Rows:
     yield from ((name, fmean(each) if each else None) for name, each in figures.items())
 
 
+def kinds(trial: Trial) -> Rows:
+    """Five defective images of each kind are taught. Is the worst region of another named rightly?"""
+    by_kind, named = defaultdict(list), []
+    for each in trial.test_set.samples:
+        by_kind[each.defect].append(each.path)
+    taught = {kind: trial.draw(paths, min(5, len(paths) - 1)) for kind, paths in by_kind.items() if kind}
+    for kind, paths in taught.items():
+        trial.write(f"kinds/{kind}", _frames(paths))
+    detector = trial.serve(update(trial.model, trial.good_folder, defects=trial.work / "kinds"))
+    for kind, paths in taught.items():
+        results = (detector(path) for path in by_kind[kind] if path not in paths)
+        named += [(kind, each.regions[0].kind) for each in results if each.anomalous]
+    yield "right kind", fmean(kind == name for kind, name in named) if named else None
+    yield "no kind", fmean(name is None for _, name in named) if named else None
+
+
 def again(trial: Trial) -> Rows:
     """Defective parts that were caught are set down again, a little aside."""
     generator, passes = np.random.default_rng(trial.recipe.seed), []
@@ -238,6 +254,7 @@ STUDIES: dict[str, Callable[[Trial], Rows]] = {
         updated,
         creep,
         defects,
+        kinds,
         drift,
         precisions,
     )

@@ -54,6 +54,15 @@ class Result(ctypes.Structure):
     )
 
 
+class Region(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int32) for name in ("left", "top", "width", "height", "peak_x", "peak_y")),
+        ("area", ctypes.c_int64),
+        ("peak", c_double),
+        ("kind", c_char_p),
+    )
+
+
 class CError(NormoccError):
     """A failed call; `status` is the code's name without `NORMOCC_ERROR_`."""
 
@@ -107,6 +116,17 @@ class CDetector:
         result = Result()
         self._check(self._library.normocc_score(self._handle, byref(frame), byref(result)))
         return result
+
+    def regions(self, frame: Frame, room: int = 64) -> tuple[list[Region], int]:
+        """The worst that there is room for, and how many the frame has."""
+        found, count = (Region * room)(), c_size_t()
+        sizes = map(c_size_t, (ctypes.sizeof(Region), room))
+        self._check(
+            self._library.normocc_score_regions(
+                self._handle, byref(frame), byref(Result()), found, *sizes, byref(count)
+            )
+        )
+        return found[: count.value], count.value
 
     def batch(self, frames: Sequence[Frame]) -> list[Result]:
         results = (Result * len(frames))()

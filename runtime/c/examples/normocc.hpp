@@ -50,6 +50,18 @@ public:
         return score(frame);
     }
 
+    // Also fills `regions` with the worst `most` of them.
+    normocc_result score(const normocc_frame &frame, std::vector<normocc_region> &regions,
+                         size_t most = 64) const {
+        normocc_result result;
+        size_t count;
+        regions.resize(most);
+        check(normocc_score_regions(handle.get(), &frame, &result, regions.data(), sizeof(normocc_region),
+                                    most, &count));
+        regions.resize(count < most ? count : most);
+        return result;
+    }
+
     // A bad frame does not throw: it is anomalous, and its status says why.
     std::vector<normocc_result> score(const std::vector<normocc_frame> &frames) const {
         std::vector<normocc_result> results(frames.size());

@@ -14,10 +14,14 @@
 #endif
 
 static const char usage[] =
-    "usage: normocc-score MODEL.onnx FRAME.ppm... [--threshold X] [--threads N]\n"
+    "usage: normocc-score MODEL.onnx FRAME.ppm... [--regions] [--threshold X] [--threads N]\n"
     "                     [--backend auto|tensorrt|cuda|openvino-bf16|openvino|cpu]\n"
     "Scores PGM and PPM files of 8 or 16 bits, and prints one JSON line for each frame.\n"
     "Exit code: 0 if every file was scored, whatever the verdicts; 1 if not; 2 for a wrong call.\n";
+
+static bool wants_regions;
+static normocc_region regions[NORMOCC_MAX_REGIONS];
+static size_t region_count;
 
 static FILE *open_utf8(const char *path) {
 #ifdef _WIN32
@@ -39,7 +43,9 @@ static const char *score_picture(normocc_detector *detector, const normocc_info 
                            .format = picture->is_deep         ? NORMOCC_MONO16
                                      : picture->channels == 3 ? NORMOCC_RGB
                                                               : NORMOCC_MONO8};
-    if (normocc_score(detector, &frame, result) != NORMOCC_OK)
+    if (wants_regions ? normocc_score_regions(detector, &frame, result, regions, sizeof *regions,
+                                              NORMOCC_MAX_REGIONS, &region_count)
+                      : normocc_score(detector, &frame, result))
         return normocc_last_error();
     if (picture->looks_undeclared)
         fprintf(stderr,
@@ -56,6 +62,21 @@ static const char *score_picture(normocc_detector *detector, const normocc_info 
         warned_of_grey = true;
     }
     return NULL;
+}
+
+static void print_regions(void) {
+    printf(", \"regions\": [");
+    for (size_t index = 0; index < region_count && index < NORMOCC_MAX_REGIONS; index++) {
+        const normocc_region *each = &regions[index];
+        printf("%s{\"box\": [%d, %d, %d, %d], \"area\": %.0f, \"peak\": ", index ? ", " : "", each->left,
+               each->top, each->width, each->height, (double)each->area);
+        print_json_number(each->peak);
+        printf(", \"peak_at\": [%d, %d], \"kind\": %s", each->peak_x, each->peak_y,
+               each->kind ? "\"" : "null");
+        print_json_text(each->kind ? each->kind : "");
+        printf("%s}", each->kind ? "\"" : "");
+    }
+    printf("]");
 }
 
 /* `frame` is negative in a file of one. */
@@ -76,7 +97,10 @@ static void print_line(const char *path, int frame, const char *error, const nor
         print_json_number(result->score);
         printf(", \"threshold\": ");
         print_json_number(result->threshold);
-        printf(", \"anomalous\": %s}\n", result->anomalous ? "true" : "false");
+        printf(", \"anomalous\": %s", result->anomalous ? "true" : "false");
+        if (wants_regions)
+            print_regions();
+        printf("}\n");
     }
     fflush(stdout);
 }
@@ -161,6 +185,8 @@ static int run(int argc, char **argv) {
             return fputs(usage, stdout) < 0;
         if (word[0] != '-') {
             argv[count++] = word;
+        } else if (strcmp(word, "--regions") == 0) {
+            wants_regions = true;
         } else if (strcmp(word, "--json") != 0) { /* The only form here, but a habit from normocc-infer. */
             const char *value = ++index < argc ? argv[index] : "";
             if (!set_option(&options, word, value)) {

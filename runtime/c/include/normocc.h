@@ -24,7 +24,7 @@
  *
  * Failures: the library never prints and never aborts. A frame that could not be scored is never a pass.
  *
- * ABI: under one soname, values and layouts stay as they are. Structs with a `size` field may grow.
+ * ABI: under one soname, values and layouts stay as they are. Structs whose size you give may grow.
  */
 #ifndef NORMOCC_H
 #define NORMOCC_H
@@ -47,6 +47,7 @@ extern "C" {
 #define NORMOCC_VERSION "0.1.0"
 #define NORMOCC_MAX_PIXELS 160000000 /* In one frame. */
 #define NORMOCC_MAX_BATCH 1024       /* Frames in one call. */
+#define NORMOCC_MAX_REGIONS 4096     /* That one call gives. */
 
 typedef int32_t normocc_status;
 enum {
@@ -170,6 +171,15 @@ typedef struct normocc_result {
     int32_t reserved;      /* The library's own, for normocc_result_warning. */
 } normocc_result;
 
+/* One connected defect, in the frame's pixels. */
+typedef struct normocc_region {
+    int32_t left, top, width, height;
+    int32_t peak_x, peak_y;
+    int64_t area;
+    double peak;      /* The map's highest value in the region. */
+    const char *kind; /* NULL, or the known kind of defect that it is like. It lasts as the detector does. */
+} normocc_region;
+
 /* Open a model, and check the provider against the outputs stored in it. `options` may be NULL.
  * The first open on TensorRT builds an engine, which can take minutes. On failure *detector is NULL. */
 NORMOCC_API normocc_status normocc_open(const char *path, const normocc_options *options,
@@ -188,6 +198,13 @@ NORMOCC_API normocc_status normocc_set_threshold(normocc_detector *detector, dou
 
 NORMOCC_API normocc_status normocc_score(normocc_detector *detector, const normocc_frame *frame,
                                          normocc_result *result);
+
+/* As normocc_score, and write the worst `room` of the frame's regions, worst first. *count becomes the number
+ * that it has, which may be more: 0 exactly for a pass or an error. `region_size` is sizeof(normocc_region).
+ */
+NORMOCC_API normocc_status normocc_score_regions(normocc_detector *detector, const normocc_frame *frame,
+                                                 normocc_result *result, normocc_region *regions,
+                                                 size_t region_size, size_t room, size_t *count);
 
 /* Score `count` frames of any sizes and formats. A bad frame fails alone, in its result's status, and
  * the call returns the first such error. After any error, each of the `count` results that was not scored is

@@ -151,6 +151,19 @@ static normocc_status read_reference(Reader *reader, int index, Reference *refer
     return as_pixels(reader->rest, reference->pixels) ? NORMOCC_OK : damaged(reader);
 }
 
+static normocc_status read_kinds(Reader *reader, Card *card) {
+    if (!(seek(reader, "kinds") && as_whole(reader->rest, 1, MAX_KINDS, &card->kind_count)))
+        return damaged(reader);
+    for (int index = 0; index < card->kind_count; index++) {
+        char key[KEY_BYTES / 2];
+        snprintf(key, sizeof key, "kind.%d", index);
+        if (!(seek(reader, key) && reader->rest.length &&
+              as_name(reader->rest, card->kinds[index], KIND_BYTES)))
+            return damaged(reader);
+    }
+    return NORMOCC_OK;
+}
+
 static normocc_status check_file_type(Span model) {
     /* safetensors starts with an 8-byte length, then JSON. ONNX starts with the tag of its version. */
     if (model.length >= 10 && memcmp(model.data + 5, "\0\0\0{\"", 5) == 0)
@@ -189,10 +202,13 @@ normocc_status read_card(Span model, Card *card) {
     bool has_map_size = card->format_version > 1 && seek(&reader, "map_size");
     if (has_map_size && !as_size(reader.rest, &card->map_size))
         return damaged(&reader);
-    if (card->format_version > 1 && (seek(&reader, "levels") || !has_map_size) &&
+    if (card->format_version > 1 &&
+        (seek(&reader, "levels") || (card->format_version == 2 && !has_map_size)) &&
         !(seek(&reader, "levels") && take_whole(&reader.rest, 0, 65534, &card->levels.black) &&
           as_whole(reader.rest, card->levels.black + 1, 65535, &card->levels.white)))
         return damaged(&reader);
+    if (card->format_version > 2)
+        TRY(read_kinds(&reader, card));
     card->is_flattened = seek(&reader, "training") && holds(reader.rest, "\"guarded\": true") &&
                          !holds(reader.rest, "\"graded\": true");
     for (int index = 0; index < card->reference_count; index++)

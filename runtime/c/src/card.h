@@ -5,7 +5,8 @@
 #include "size.h"
 #include "unpack.h"
 
-enum { FORMAT_VERSION = 2, MAP_SAMPLES = 4, MAX_REFERENCES = 16 };
+enum { FORMAT_VERSION = 3, MAP_SAMPLES = 4, MAX_REFERENCES = 16 };
+enum { MAX_KINDS = 64, KIND_BYTES = 256, KIND_CELLS = 16 };
 
 /* A frame and what the graph must give for it. */
 typedef struct {
@@ -22,7 +23,14 @@ typedef struct {
     bool is_flattened; /* Its guards are those of format 2, which score just over its threshold. */
     Levels levels;
     Reference references[MAX_REFERENCES];
+    int32_t kind_count;
+    char kinds[MAX_KINDS][KIND_BYTES];
 } Card;
+
+/* The floats of one frame in the output `kind_map`. */
+static inline size_t kind_values(const Card *card) {
+    return (size_t)card->kind_count * KIND_CELLS * KIND_CELLS;
+}
 
 /* Read the card from a whole ONNX file. Free it afterwards, even if this fails. */
 normocc_status read_card(Span model, Card *card);

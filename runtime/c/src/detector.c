@@ -116,6 +116,10 @@ void normocc_close(normocc_detector *detector) {
     free(detector->images.data);
     free(detector->maps.data);
     free(detector->map_scratch.data);
+    free(detector->kinds.data);
+    free(detector->full_map.data);
+    free(detector->regions.data);
+    free(detector->region_scratch.data);
     free(detector);
 }
 

@@ -19,6 +19,7 @@ struct normocc_detector {
     double threshold;
     Preparer preparer;
     Buffer images, maps, map_scratch;
+    Buffer kinds, full_map, regions, region_scratch; /* Only for normocc_score_regions. */
     float scores[NORMOCC_MAX_BATCH];
 };
 

@@ -103,6 +103,7 @@ static normocc_status find_buffer(const OpenVinoGraph *graph, const char *name, 
 normocc_status open_openvino_graph(OpenVinoGraph *graph, const OpenVino *openvino, Span model,
                                    const Card *card, const Settings *settings) {
     *graph = (OpenVinoGraph){.openvino = openvino, .size = card->input_size, .map_size = card->map_size};
+    graph->kind_values = kind_values(card);
     TRY(configure(openvino, settings));
     TRY(settings->is_cached ? load_compiled(graph, settings->engine_folder)
                             : compile_for(graph, model, settings->provider));
@@ -110,11 +111,13 @@ normocc_status open_openvino_graph(OpenVinoGraph *graph, const OpenVino *openvin
                          "OpenVINO cannot run it", "Free some memory, or use the cpu provider."));
     TRY(find_buffer(graph, "image", 3 * area(graph->size), &graph->image));
     TRY(find_buffer(graph, "score", sizeof(float), &graph->score));
+    if (graph->kind_values)
+        TRY(find_buffer(graph, "kind_map", sizeof(float) * graph->kind_values, &graph->kinds));
     return find_buffer(graph, "anomaly_map", sizeof(float) * area(graph->map_size), &graph->map);
 }
 
 normocc_status run_openvino_graph(const OpenVinoGraph *graph, const uint8_t *images, size_t count,
-                                  float *scores, float *maps) {
+                                  float *scores, float *maps, float *kinds) {
     size_t pixels = area(graph->size), cells = area(graph->map_size);
     for (size_t index = 0; index < count; index++) {
         memcpy(graph->image, images + index * 3 * pixels, 3 * pixels);
@@ -123,6 +126,8 @@ normocc_status run_openvino_graph(const OpenVinoGraph *graph, const uint8_t *ima
         memcpy(&scores[index], graph->score, sizeof *scores);
         if (maps)
             memcpy(maps + index * cells, graph->map, cells * sizeof *maps);
+        if (kinds)
+            memcpy(kinds + index * graph->kind_values, graph->kinds, graph->kind_values * sizeof *kinds);
     }
     return NORMOCC_OK;
 }

@@ -9,9 +9,10 @@
 typedef struct {
     const OpenVino *openvino;
     Size size, map_size;
+    size_t kind_values;
     void *compiled, *request;
-    void *image, *score, *map; /* The request's own buffers. */
-    Buffer imported;           /* A model from the cache reads its weights from here, with no copy. */
+    void *image, *score, *map, *kinds; /* The request's own buffers. */
+    Buffer imported;                   /* A model from the cache reads its weights from here, with no copy. */
 } OpenVinoGraph;
 
 /* Close it afterwards, even if this fails. */
@@ -23,7 +24,7 @@ bool save_openvino_graph(const OpenVinoGraph *graph, const char *folder);
 
 /* As run_session. */
 normocc_status run_openvino_graph(const OpenVinoGraph *graph, const uint8_t *images, size_t count,
-                                  float *scores, float *maps);
+                                  float *scores, float *maps, float *kinds);
 
 /* Does nothing to a graph that is zeroed or already closed. */
 void close_openvino_graph(OpenVinoGraph *graph);

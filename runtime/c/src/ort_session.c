@@ -128,7 +128,8 @@ normocc_status open_ort_graph(OrtGraph *session, const Runtime *runtime, Span mo
     *session = (OrtGraph){.runtime = runtime,
                           .provider = settings->provider,
                           .size = card->input_size,
-                          .map_size = card->map_size};
+                          .map_size = card->map_size,
+                          .kind_count = card->kind_count};
     OrtSessionOptions *options = NULL;
     normocc_status status = configure(session, &options, card, settings);
     if (status == NORMOCC_OK)
@@ -138,17 +139,20 @@ normocc_status open_ort_graph(OrtGraph *session, const Runtime *runtime, Span mo
 }
 
 normocc_status run_ort_graph(const OrtGraph *session, uint8_t *images, size_t count, float *scores,
-                             float *maps) {
-    static const char *const input_names[] = {"image"}, *const output_names[] = {"score", "anomaly_map"};
+                             float *maps, float *kinds) {
+    static const char *const input_names[] = {"image"};
+    static const char *const output_names[] = {"score", "anomaly_map", "kind_map"};
     const OrtApi *api = session->runtime->api;
     const OrtMemoryInfo *host = session->host_memory;
     int64_t batch = (int64_t)count, height = session->size.height, width = session->size.width;
     int64_t image_shape[] = {batch, height, width, 3}, score_shape[] = {batch, 1};
     int64_t map_shape[] = {batch, 1, session->map_size.height, session->map_size.width};
+    int64_t kind_shape[] = {batch, session->kind_count, KIND_CELLS, KIND_CELLS};
+    size_t kind_bytes = count * (size_t)session->kind_count * KIND_CELLS * KIND_CELLS * sizeof *kinds;
     size_t pixels = count * area(session->size), cells = count * area(session->map_size);
 
     /* These only wrap our buffers. ONNX Runtime refuses a graph whose outputs would not fit them. */
-    OrtValue *input = NULL, *outputs[2] = {NULL, NULL};
+    OrtValue *input = NULL, *outputs[3] = {NULL, NULL, NULL};
     OrtStatus *status = api->CreateTensorWithDataAsOrtValue(host, images, 3 * pixels, image_shape, 4,
                                                             ONNX_TENSOR_ELEMENT_DATA_TYPE_UINT8, &input);
     THEN(status, api->CreateTensorWithDataAsOrtValue(host, scores, count * sizeof *scores, score_shape, 2,
@@ -156,12 +160,18 @@ normocc_status run_ort_graph(const OrtGraph *session, uint8_t *images, size_t co
     if (maps)
         THEN(status, api->CreateTensorWithDataAsOrtValue(host, maps, cells * sizeof *maps, map_shape, 4,
                                                          ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, &outputs[1]));
+    if (kinds)
+        THEN(status, api->CreateTensorWithDataAsOrtValue(host, kinds, kind_bytes, kind_shape, 4,
+                                                         ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, &outputs[2]));
     const OrtValue *inputs[] = {input};
     THEN(status, api->Run(session->graph, session->run_options, input_names, inputs, 1, output_names,
-                          maps ? 2 : 1, outputs));
+                          kinds  ? 3
+                          : maps ? 2
+                                 : 1,
+                          outputs));
     api->ReleaseValue(input);
-    api->ReleaseValue(outputs[0]);
-    api->ReleaseValue(outputs[1]);
+    for (size_t index = 0; index < sizeof outputs / sizeof *outputs; index++)
+        api->ReleaseValue(outputs[index]);
     return checked(session->runtime, status, NORMOCC_ERROR_RUNTIME, "ONNX Runtime failed",
                    "Try a smaller batch, or export the model again.");
 }

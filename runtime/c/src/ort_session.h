@@ -9,6 +9,7 @@ typedef struct {
     const Runtime *runtime;
     normocc_provider provider;
     Size size, map_size;
+    int32_t kind_count;
     OrtSession *graph;
     OrtRunOptions *run_options;
     OrtMemoryInfo *host_memory;
@@ -23,7 +24,7 @@ normocc_status open_ort_graph(OrtGraph *session, const Runtime *runtime, Span mo
 
 /* As run_session. */
 normocc_status run_ort_graph(const OrtGraph *session, uint8_t *images, size_t count, float *scores,
-                             float *maps);
+                             float *maps, float *kinds);
 
 /* Does nothing to a graph that is zeroed or already closed. */
 void close_ort_graph(OrtGraph *session);

@@ -37,7 +37,7 @@ static normocc_status check_each(const Session *session, const Card *card, Prepa
                                NORMOCC_RGB,       NULL,           0};
         float score;
         TRY(prepare_frame(preparer, &frame, (Levels){0}, card->input_size, image));
-        TRY(run_session(session, image, 1, &score, map));
+        TRY(run_session(session, image, 1, &score, map, NULL));
         double level = fmax(reference->outputs[0], card->threshold);
         double error = worst_difference(reference, score, map, card->map_size) / (2 * level * level);
         if (!(error <= tolerance)) /* Written so that NaN fails. */

@@ -3,14 +3,16 @@
 
 #include "detector.h"
 #include "map.h"
+#include "regions.h"
 
-enum { LONGEST_ARRAY = 1 << 24 }; /* A longer count is a negative number or a stray value. */
+enum { LONGEST_ARRAY = 1 << 24, LARGEST_REGION = 4096 }; /* More is a negative number or a stray value. */
 
 /* One call of normocc_score_batch. */
 typedef struct {
     normocc_detector *detector;
     const normocc_frame *frames;
     normocc_result *results;
+    Regions *regions;    /* NULL, or those of its one frame. */
     size_t first_failed; /* The number of frames while none has. */
     char message[MESSAGE_BYTES];
 } Batch;
@@ -42,13 +44,29 @@ static normocc_status conclude(normocc_detector *detector, const normocc_frame *
     return NORMOCC_OK;
 }
 
+/* Add the regions of a frame that has been rejected, from the graph's outputs. */
+static normocc_status add_regions(normocc_detector *detector, const normocc_frame *frame,
+                                  const normocc_result *result, Regions *regions) {
+    Size size = frame_size(frame);
+    float *map = frame->map;
+    if (!map) {
+        TRY(reserve(&detector->full_map, (uint64_t)area(size) * sizeof *map));
+        map = detector->full_map.data;
+        TRY(resize_map(&detector->map_scratch, detector->maps.data, detector->card.map_size, map, size));
+    }
+    TRY(reserve(&detector->regions, regions->room * sizeof *regions->worst));
+    regions->worst = detector->regions.data;
+    return find_regions(regions, &detector->region_scratch, result, map, size, &detector->card,
+                        detector->kinds.data);
+}
+
 /* Score frames `start` to `end` in one run of the graph, leaving out those that are bad. */
 static void score_chunk(Batch *batch, size_t start, size_t end) {
     normocc_detector *detector = batch->detector;
     Size size = detector->card.input_size;
     size_t pixels = area(size), cells = area(detector->card.map_size), ready = 0;
     /* On the CPU the map costs no copy, so it is always checked. */
-    bool with_maps = !is_gpu(detector->session.provider);
+    bool with_maps = batch->regions || !is_gpu(detector->session.provider);
 
     normocc_status status = reserve(&detector->images, (uint64_t)(end - start) * pixels * 3);
     uint8_t *images = detector->images.data;
@@ -68,8 +86,12 @@ static void score_chunk(Batch *batch, size_t start, size_t end) {
 
     status = with_maps ? reserve(&detector->maps, (uint64_t)ready * cells * sizeof(float)) : NORMOCC_OK;
     float *maps = with_maps ? detector->maps.data : NULL;
+    size_t kinds = batch->regions ? kind_values(&detector->card) : 0;
     if (status == NORMOCC_OK)
-        status = run_session(&detector->session, images, ready, detector->scores, maps);
+        status = reserve(&detector->kinds, kinds * sizeof(float));
+    if (status == NORMOCC_OK)
+        status = run_session(&detector->session, images, ready, detector->scores, maps,
+                             kinds ? detector->kinds.data : NULL);
 
     for (size_t index = start, slot = 0; index < end; index++) {
         normocc_result *result = &batch->results[index];
@@ -103,7 +125,7 @@ normocc_status normocc_score_batch(normocc_detector *detector, const normocc_fra
     reject_all(results, count, NORMOCC_ERROR_RUNTIME);
     TRY(take_turn(detector));
 
-    Batch batch = {detector, frames, results, count, ""};
+    Batch batch = {detector, frames, results, NULL, count, ""};
     size_t most = (size_t)detector->max_batch;
     for (size_t index = 0; index < count; index++)
         results[index].threshold = detector->threshold;
@@ -119,6 +141,43 @@ normocc_status normocc_score_batch(normocc_detector *detector, const normocc_fra
 
 normocc_status normocc_score(normocc_detector *detector, const normocc_frame *frame, normocc_result *result) {
     return normocc_score_batch(detector, frame, 1, result);
+}
+
+static normocc_status check_room(const normocc_region *regions, size_t region_size, size_t room) {
+    if (region_size < offsetof(normocc_region, kind) + sizeof(char *) || region_size > LARGEST_REGION)
+        return fail(NORMOCC_ERROR_SIZE, "region_size is %zu. Give sizeof(normocc_region).", region_size);
+    if (room > NORMOCC_MAX_REGIONS)
+        return fail(NORMOCC_ERROR_SIZE, "`room` is %zu. Give 0 to %d.", room, NORMOCC_MAX_REGIONS);
+    return room && !regions ? null_argument("regions") : NORMOCC_OK;
+}
+
+normocc_status normocc_score_regions(normocc_detector *detector, const normocc_frame *frame,
+                                     normocc_result *result, normocc_region *regions, size_t region_size,
+                                     size_t room, size_t *count) {
+    REQUIRE(result);
+    reject_all(result, 1, NORMOCC_ERROR_NULL_POINTER);
+    REQUIRE(count);
+    *count = 0;
+    REQUIRE(detector);
+    REQUIRE(frame);
+    TRY(result->status = check_room(regions, region_size, room));
+    result->status = NORMOCC_ERROR_RUNTIME;
+    TRY(take_turn(detector));
+
+    Regions found = {.room = room};
+    Batch batch = {detector, frame, result, &found, 1, ""};
+    result->threshold = detector->threshold;
+    score_chunk(&batch, 0, 1);
+    if (result->status == NORMOCC_OK && result->anomalous)
+        result->status = add_regions(detector, frame, result, &found);
+    for (size_t index = 0; index < found.count && index < room; index++) {
+        char *out = memset((char *)regions + index * region_size, 0, region_size);
+        memcpy(out, &found.worst[index], region_size < sizeof *regions ? region_size : sizeof *regions);
+    }
+    unlock(&detector->turn);
+    *count = found.count;
+    result->score = result->status == NORMOCC_OK ? result->score : NAN;
+    return result->status;
 }
 
 const char *normocc_result_warning(const normocc_result *result) {

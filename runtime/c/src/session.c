@@ -19,11 +19,11 @@ normocc_status open_session(Session *session, const Libraries *libraries, Span m
                : open_ort_graph(&session->ort, &libraries->onnxruntime, model, card, settings);
 }
 
-normocc_status run_session(const Session *session, uint8_t *images, size_t count, float *scores,
-                           float *maps) {
+normocc_status run_session(const Session *session, uint8_t *images, size_t count, float *scores, float *maps,
+                           float *kinds) {
     return is_openvino(session->provider)
-               ? run_openvino_graph(&session->openvino, images, count, scores, maps)
-               : run_ort_graph(&session->ort, images, count, scores, maps);
+               ? run_openvino_graph(&session->openvino, images, count, scores, maps, kinds)
+               : run_ort_graph(&session->ort, images, count, scores, maps, kinds);
 }
 
 void close_session(Session *session) {

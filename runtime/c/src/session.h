@@ -22,8 +22,10 @@ const char *provider_name(normocc_provider provider);
 normocc_status open_session(Session *session, const Libraries *libraries, Span model, const Card *card,
                             const Settings *settings);
 
-/* uint8 [count,H,W,3] to scores [count] and maps [count,H,W]. With `maps` NULL they stay on the device. */
-normocc_status run_session(const Session *session, uint8_t *images, size_t count, float *scores, float *maps);
+/* uint8 [count,H,W,3] to scores [count] and maps [count,H,W]. With `maps` NULL they stay on the device.
+ * `kinds` is NULL, or if there are `maps` and the card has kinds, it may take those of each frame. */
+normocc_status run_session(const Session *session, uint8_t *images, size_t count, float *scores, float *maps,
+                           float *kinds);
 
 /* Does nothing to a session that is zeroed or already closed. */
 void close_session(Session *session);

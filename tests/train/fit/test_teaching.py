@@ -6,7 +6,10 @@ import pytest
 import torch
 
 from normocc.export import export
+from normocc.runtime import NormoccError
+from normocc.runtime._imaging.resize import resize
 from normocc.train import load_checkpoint, save_checkpoint, train, update
+from normocc.train._fit.summary import summarise
 from tests.export.limits import assert_matches_pytorch, check_limits
 from tests.test_formats import EVERYTHING
 from tests.tiny_models import train_tiny
@@ -38,11 +41,23 @@ def test_a_lesson_survives_the_checkpoint_an_update_and_export(preset, options, 
     good, bad = small_parts / "train/good", small_parts / "test/rust"
     save_checkpoint(train_tiny(preset, good, tmp_path, defects=bad, **options), tmp_path / "part")
     model = update(load_checkpoint(tmp_path / "part"), small_parts / "test/good")
-    assert len(model.scorer.lesson.directions) == len(list(bad.iterdir()))
+    assert model.scorer.lesson and len(model.defects) == len(list(bad.iterdir()))
     card = export(model, tmp_path / "part.onnx")
     check_limits(tmp_path / "part.onnx", *card.input_size)
     frames = [part(50), cv2.imread(str(next(bad.iterdir())))[:, :, ::-1]]
     assert_matches_pytorch(model, tmp_path / "part.onnx", frames, 1e-3)
+
+
+def test_a_defect_that_the_patches_do_not_show_teaches_them_nothing(small_parts, tiny_model, tmp_path):
+    model, tinted = tiny_model("default"), part(50) // np.uint8([1, 2, 4])
+    assert (
+        model.scorer.inspect(
+            model.scorer.extractor(model.network), resize(tinted, model.network.layout.size)[None]
+        )[0].argmax()
+        > 0
+    )
+    after = update(model, small_parts / "train/good", defects=save_all(tmp_path / "bad", [tinted]))
+    assert not after.scorer.lesson.directions.any() and torch.allclose(after.held_out, model.held_out)
 
 
 def test_teaching_the_same_defects_again_changes_nothing(small_parts, tmp_path):
@@ -55,3 +70,41 @@ def test_teaching_the_same_defects_again_changes_nothing(small_parts, tmp_path):
 def test_a_model_of_format_2_says_that_it_cannot_be_taught(small_parts, caplog):
     model = update(load_checkpoint(EVERYTHING), small_parts / "test/good", defects=small_parts / "test/rust")
     assert model.defects and not model.scorer.lesson and "only move its threshold" in caplog.text
+
+
+def marked(seed, **kinds):
+    """With a mark of each of the `kinds` at its x."""
+    frame, y = new_part(seed), 60 + seed % 20
+    if x := kinds.get("blot"):
+        cv2.circle(frame, (x, y), 6, (20, 20, 20), -1, cv2.LINE_AA)
+    if x := kinds.get("cross"):
+        cv2.drawMarker(frame, (x, y), (255, 255, 255), cv2.MARKER_TILTED_CROSS, 14, 2)
+    if x := kinds.get("checks"):
+        frame[y : y + 16, x : x + 16] = np.uint8([[[0, 160, 0], [200, 0, 200]] * 8])
+    return frame
+
+
+@pytest.mark.slow
+def test_each_region_is_named_by_its_kind_or_not_at_all_also_after_an_update(tmp_path):
+    (tmp_path / "bad").mkdir()
+    for kind, name in ("blot", "Öl"), ("cross", "cross"):
+        save_all(tmp_path / "bad" / name, (marked(50 + each, **{kind: 110 + 15 * each}) for each in range(5)))
+    model = train(save_all(tmp_path / "good", map(new_part, range(20))), FAST, defects=tmp_path / "bad")
+    save_checkpoint(model, tmp_path / "part")
+    model = update(
+        load_checkpoint(tmp_path / "part"), save_all(tmp_path / "more", map(new_part, range(20, 24)))
+    )
+    assert "Kinds that it names: cross, Öl." in summarise(model, tmp_path)
+    detector = serve(model, tmp_path, "fp16")
+    check_limits(tmp_path / "fp16.onnx", *detector.card.input_size, kinds=2)
+    both = sorted(detector(marked(75, blot=105, cross=185)).regions[:2], key=lambda each: each.box)
+    assert [each.kind for each in both] == ["Öl", "cross"]
+    assert detector(marked(76, checks=140)).regions[0].kind is None
+
+
+def test_too_many_kinds_are_refused_before_training(small_parts, tmp_path):
+    (tmp_path / "bad").mkdir()
+    for index in range(65):
+        save_all(tmp_path / "bad" / str(index), [part(index, (8, 8))])
+    with pytest.raises(NormoccError, match="bad: each subfolder is a kind of defect, and there may be 64"):
+        train_tiny("fast", small_parts / "train/good", tmp_path, defects=tmp_path / "bad")

@@ -12,11 +12,13 @@ from normocc.runtime import BackendError, Detector
 from normocc.runtime._backends import gpu as driver
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime.errors import MissingBackendError
+from normocc.train import load_checkpoint
 from tests.gpu_doubles import pycuda
 from tests.gpu_doubles.graphs import frames
 from tests.gpu_doubles.tensorrt import VERSIONS
 from tests.gpu_doubles.tensorrt_builder import BUILD_STEPS
 from tests.runtime.samples import pretend_installed
+from tests.test_formats import EVERYTHING
 from tests.tiny_graph import edit_card
 
 
@@ -121,10 +123,8 @@ def test_a_new_card_needs_no_new_engine(gpu, tiny_graph):
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])
-def test_a_guarded_models_new_threshold_needs_no_new_engine_and_takes_effect(
-    gpu, tiny_model, tmp_path, precision
-):
-    model, path, maps = tiny_model("default"), tmp_path / "part.onnx", []
+def test_a_new_threshold_in_format_2_needs_no_new_engine_and_takes_effect(gpu, tmp_path, precision):
+    model, path, maps = load_checkpoint(EVERYTHING), tmp_path / "part.onnx", []
     for factor in 1, 3:
         card = export(model, path, precision, threshold=factor * model.threshold)
         with Detector(path, "tensorrt") as detector, Detector(path, "cpu") as cpu:
