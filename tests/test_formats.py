@@ -16,10 +16,9 @@ from normocc.runtime import Detector, card
 from normocc.train import checkpoint
 from normocc.train._model import constants
 from normocc.train.training import update
-from tests.fixtures.outputs import graph_outputs, pytorch_outputs
+from tests.fixtures.outputs import EVERYTHING, graph_outputs, pytorch_outputs
 
 FIXTURES = Path(__file__).with_name("fixtures")
-EVERYTHING = FIXTURES / "format2/everything/part.safetensors"
 CHECKPOINTS = pytest.mark.parametrize(
     "path",
     sorted(FIXTURES.glob("format*/**/*.safetensors")),
@@ -115,7 +114,7 @@ def test_the_stored_outputs_depend_on_each_constant_of_the_format(name, monkeypa
         each for key, each in sys.modules.items() if key.startswith("normocc.train") and name in vars(each)
     ]
     for module in users:
-        monkeypatch.setattr(module, name, type(value)(value / 2 if value > 0.01 else 10 * value))
+        monkeypatch.setattr(module, name, type(value)(value / 2 if value > 0.05 else 10 * value))
 
     def is_unchanged(path):
         try:

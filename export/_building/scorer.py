@@ -35,7 +35,8 @@ def add_scorer(graph: Builder, pixels: str, network: Network, scorer: Scorer) ->
         score = _add_image_score(
             graph, patches.deep, min(len(extractor.inspected_cells), patches.length), network
         )
-        cells, heat = patches.cells, {}
+        cells = patches.cells
+        heat: dict[str, str] = {}
         if logs:
             unit = graph.op("Exp", limit)
             score, cells = graph.op("Div", score, unit), graph.op("Div", cells, unit)

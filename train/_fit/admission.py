@@ -6,7 +6,9 @@ import torch
 from scipy.stats import binom
 from torch import Tensor
 
+from normocc.train._fit.calibration import LEAST_PRODUCT
 from normocc.train._fit.threshold import pick_threshold, supported_rate, suspect_limit
+from normocc.train._model.limits import exact_distances
 
 FEW_FED_BACK = 10
 """Fewer new images than this were picked by a person, so all are learnt."""
@@ -46,6 +48,17 @@ def judge_update(scores: Tensor, earlier: Tensor, rate: float) -> Judgement:
     )
     is_sample = rejected < count and binom.sf(rejected - 1, count, expected) > _BY_CHANCE
     return Judgement(~(scores <= limit), bool(is_sample))
+
+
+def is_new_product(new: Tensor, old: Tensor) -> bool:
+    """Whether most of the embeddings `new` [n,D] have enough others far nearer than any of the `old`.
+
+    Those count however they score, as they are all that is known of their product.
+    """
+    if len(new) < LEAST_PRODUCT:
+        return False
+    among_them = exact_distances(new, new).kthvalue(LEAST_PRODUCT).values
+    return bool((exact_distances(new, old).amin(1) / among_them).median() > 2)
 
 
 def shots_of(suspect: Tensor, groups: Tensor) -> Tensor:

@@ -60,6 +60,8 @@ def calibrate(images: HeldOut, checks: Sequence[str]) -> Calibration:
 
     # A Gumbel tail thins by a factor of e with each scale, so a share of the false alarms is an offset.
     discounts = rises.clamp(min=0).minimum(math.log(_MOVED_SHARE) * _tails(usual - weights @ levels)[1])
+    # So few have too few others to learn movement from, and would set the limits far over any defect.
+    discounts = discounts if moved.sum() >= LEAST_PRODUCT else rises.clamp(min=0)
     deviations = (images.logs - moved[:, None] * discounts - weights @ levels) / (weights @ spreads)
     medians, scales = _tails(deviations)
     scales = scales.maximum(least)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from normocc.train._fit.admission import Judgement, judge, judge_update
+from normocc.train._fit.admission import Judgement, is_new_product, judge, judge_update
 from normocc.train._fit.calibration import Calibration, calibrate
 from normocc.train._fit.earlier_formats import KeptLimits, with_new_product
 from normocc.train._fit.held_out import HeldOut
@@ -38,7 +38,10 @@ class CalibrationSet:
         if not self._old:
             return judge(scores, calibration.scores(peers))
         earlier = self._scores(calibration, self._images)
-        return judge_update(scores, earlier, self._extractor.network.recipe.false_alarm_rate)
+        suspect, is_sample = judge_update(scores, earlier, self._extractor.network.recipe.false_alarm_rate)
+        if self._images and not is_sample:
+            is_sample = is_new_product(new.embeddings[distinct], self._images.embeddings)
+        return Judgement(suspect, is_sample)
 
     def add(self, new: HeldOut) -> None:
         self._images = self._with(new).select(slice(-_MOST_KEPT, None))

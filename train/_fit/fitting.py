@@ -78,17 +78,15 @@ class _Fit:
     def learn(self, batch: Round) -> None:
         if self._state.modes is None:
             self._images.require(len(batch.paths), 2)
-        state, ask = self._selecting(batch)
-        queries = ask(batch.features, batch.owners)
-        for features in (queries.examples, queries.coarse) if self._extractor.guarded else ():
-            if features is not None:
-                groups = with_twins(batch.groups, features, batch.owners, self._extractor.network.recipe)
-                batch = replace(batch, groups=groups)
-        folds = CrossFit(batch, queries, state)
-        rejects = self._in_folders_of_defects(batch, queries, folds)
-        if rejects.any():
-            # Again without them, or they would be a product of their own, and vouch for each other.
+        parts, rejects = batch.groups, torch.zeros(len(batch.paths), dtype=torch.bool)
+        for _ in range(2):
+            # Again without any rejects, or they would be a product of their own, and vouch for each other.
+            state, screen, ask = self._selecting(replace(batch, groups=parts), ~rejects)
+            queries = ask(batch.features, batch.owners)
+            batch = replace(batch, groups=self._with_twins(parts, batch, queries))
             folds = CrossFit(batch, queries, state, ~rejects)
+            if rejects.any() or not (rejects := self._in_folders_of_defects(batch, queries, folds)).any():
+                break
         distinct = batch.is_first & ~rejects
         scores = self._rescored(self._held_out.judge(folds.scores, distinct).suspect, batch, ask, folds)
         suspect, is_sample = self._held_out.judge(scores, distinct)
@@ -99,9 +97,8 @@ class _Fit:
             self._suspects.append((str(batch.paths[at]), bool(keep[at]), scores.select(slice(at, at + 1))))
         if keep.any():
             state = state.with_more(batch, queries, keep)
-            if isinstance(batch.features, Windows):
-                # Again without the suspects, or the screen would take their defects for usual.
-                state = replace(state, screen=self._screen(batch, batch.features, keep).head)
+            if screen:  # Or it would take the suspects' defects for usual.
+                state = replace(state, screen=screen.without(parts[~keep]))
             spread = {
                 name: replace(state.guards[name], spreads=new) for name, new in folds.new_spreads.items()
             }
@@ -111,11 +108,17 @@ class _Fit:
         self._fitted += int(keep.sum())
         self._repeated += int((~batch.is_first).sum())
 
-    def _selecting(self, batch: Round) -> tuple[FitState, _Ask]:
-        """Fit what selects the round's patches, if anything does."""
-        network, state = self._extractor.network, self._state
+    def _with_twins(self, groups: Tensor, batch: Round, queries: Queries) -> Tensor:
+        for features in (queries.examples, queries.coarse) if self._extractor.guarded else ():
+            if features is not None:
+                groups = with_twins(groups, features, batch.owners, self._extractor.network.recipe)
+        return groups
+
+    def _selecting(self, batch: Round, images: Tensor) -> tuple[FitState, FittedScreen | None, _Ask]:
+        """Fit what selects the round's patches, if anything does. A screen takes only `images`, bool [n]."""
+        network, state, screen = self._extractor.network, self._state, None
         if isinstance(batch.features, Windows):
-            screen = self._screen(batch, batch.features, torch.ones(len(batch.paths), dtype=torch.bool))
+            screen = self._screen(batch, batch.features, images)
         elif self._extractor.guarded and deep_count(network):
             early_exit = fit_exit(network, batch.features.early.flatten(0, 1), state.early_exit)
             state = replace(state, early_exit=early_exit)
@@ -123,10 +126,11 @@ class _Fit:
         def ask(features: Features | Windows, images: Tensor) -> Queries:
             if isinstance(features, Features):
                 return dense_queries(network, features, state.early_exit)
+            assert screen
             screened = screen.unseen_distances(features.textures, batch.groups[images])
             return cascade_queries(network, features, screened)
 
-        return state, ask
+        return state, screen, ask
 
     def _screen(self, batch: Round, windows: Windows, images: Tensor) -> FittedScreen:
         """With the round's `images`, bool [n], on top of the screen so far."""

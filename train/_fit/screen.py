@@ -1,17 +1,24 @@
-"""Fitting a cascade's screen: a memory bank of good patches' textures, half usual and half rare."""
+"""Fitting a cascade's screen: a memory bank of good patches' textures, half usual and half rare.
 
+The modes know only the patches that this very screen selects. One that was drawn anew would select others,
+and good parts would score high. So once modes are fitted, a screen changes as little as it can.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from normocc.train._fit.prototypes import k_center, with_radii
-from normocc.train._model.head import Head, HeadWithRadii
+from normocc.train._model.head import Head, HeadWithRadii, nearest
+from normocc.train._model.limits import exact_distances
 from normocc.train._model.network import Network
 from normocc.train._model.selection import used_cells
 from normocc.train._model.texture import ENERGIES
 
 _SAMPLE = 40_000  # Patches to choose from, which bounds the time.
+_NOVEL = 0.75  # A texture is novel if it is farther from every example than this share are from another.
 _COLOUR_WEIGHT = 0.5  # Against the texture's 1. The lamp changes a colour more than it does an energy.
 _LEAST_SPREAD = 0.1  # About what a sensor's noise gives. A blank part's is not magnified further.
 
@@ -32,13 +39,18 @@ class FittedScreen(NamedTuple):
             distances.append((self.head.select(others) if others.any() else self.head).distances(own))
         return torch.stack(distances)
 
+    def without(self, groups: Tensor) -> HeadWithRadii:
+        """The examples of these groups [n] give way to copies of another, which keeps the model's size."""
+        is_kept = ~torch.isin(self.sources, groups)
+        return self.head.select(torch.arange(len(is_kept)).where(is_kept, is_kept.int().argmax()))
+
 
 def fit_screen(
     network: Network, textures: Tensor, groups: Tensor, earlier: HeadWithRadii | None, new_share: float
 ) -> FittedScreen:
     """Fit to the textures [N,cells,E] of frames in `groups` [N], and to the `earlier` examples.
 
-    These frames are `new_share` of all so far, and get that share of the usual examples.
+    These frames are `new_share` of all so far. Their novel textures replace up to that share of the examples.
     """
     generator, total = torch.Generator().manual_seed(network.recipe.seed), network.recipe.screen_modes
     cells = used_cells(network).flatten().nonzero()[:, 0]
@@ -46,18 +58,23 @@ def fit_screen(
     frames = drawn // len(cells)
     sample = textures[frames, cells[drawn % len(cells)]]
     weight = earlier.weight if earlier else _scaling(sample)
-    old = -earlier.biases if earlier else sample[:0]
-    points, sources = (
-        torch.cat([old, sample @ weight.T]),
-        torch.cat([torch.full((len(old),), -1), groups[frames]]),
-    )
-
-    # The usual examples come first in a bank, so a later round knows which they are.
-    kept = torch.randperm(len(old) // 2, generator=generator)[: round((1 - new_share) * (total // 2))]
-    usual = torch.cat([kept, len(old) + torch.arange(total // 2 - len(kept)) % len(sample)])
-    chosen = torch.cat([usual, k_center(points, points[usual], total - len(usual))])
-    head = Head(weight, -points[chosen], torch.zeros(len(weight)))
-    return FittedScreen(with_radii(head, is_whitened=False), sources[chosen])
+    points, sources = sample @ weight.T, groups[frames]
+    old, count = points[:0], total
+    if earlier:
+        old = -earlier.biases
+        gaps = (exact_distances(old, old) + torch.full((total, total), torch.inf).triu()).amin(1)
+        is_novel = nearest(points, old)[0] > gaps.quantile(_NOVEL)
+        points, sources = points[is_novel], sources[is_novel]
+        count = min(len(points), math.ceil(new_share * total))
+        if not count:
+            return FittedScreen(earlier, torch.full((total,), -1))
+        # Those that lie closest to another are missed least.
+        old = old[gaps.topk(total - count).indices.sort().values]
+    usual = torch.arange(count // 2) % len(points)
+    chosen = torch.cat([usual, k_center(points, torch.cat([old, points[usual]]), count - len(usual))])
+    head = Head(weight, -torch.cat([old, points[chosen]]), torch.zeros(len(weight)))
+    sources = torch.cat([torch.full((len(old),), -1), sources[chosen]])
+    return FittedScreen(with_radii(head, is_whitened=False), sources)
 
 
 def _scaling(sample: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ _FITTED_TO = 0.1
 """The tail is fitted up to the score that this share exceeds, so that a few defects cannot widen it. In case
 there are more, it is at most twice as wide as it is up to twice that share."""
 _USUAL_SCALE = 0.06  # A few scores can lie close by chance, so their scale is blended with this one,
-_USUAL_WEIGHT = 4  # which counts as so many scores, and widened by its share. Fewer name no suspect.
+_USUAL_WEIGHT = 4  # which counts as so many scores. Fewer than that name no suspect.
 _SUSPECT_CHANCE = 0.004  # The share of good parts that are named as suspects, if the tail fits.
 
 
@@ -30,7 +30,7 @@ class Tail(NamedTuple):
         near = max(float(np.quantile(logs, 1 - 2 * _FITTED_TO, method="lower")) - median, 0)
         own = min(far / steps(_FITTED_TO), 2 * near / steps(2 * _FITTED_TO))
         doubt = _USUAL_WEIGHT / (len(logs) + _USUAL_WEIGHT)
-        return cls(median, (1 + doubt) * math.sqrt((1 - doubt) * own**2 + doubt * _USUAL_SCALE**2))
+        return cls(median, math.sqrt((1 - doubt) * own**2 + doubt * _USUAL_SCALE**2))
 
     def score(self, scales: float) -> float:
         """The score that lies so many scales past the median."""
@@ -80,4 +80,7 @@ def outlier_limit(scores: ArrayLike, rate: float = USUAL_RATE) -> float:
     out there, so the limit moves out with the square of the threshold's distance.
     """
     logs, farther = _logs(scores), (steps(min(rate, USUAL_RATE)) / steps(USUAL_RATE)) ** 2
-    return Tail.of(logs).score(farther * steps(_SUSPECT_CHANCE)) if len(logs) >= _USUAL_WEIGHT else math.inf
+    if len(logs) < _USUAL_WEIGHT:
+        return math.inf
+    # The fewer the scores, the less sure is their scale.
+    return Tail.of(logs).score((1 + _USUAL_WEIGHT / len(logs)) * farther * steps(_SUSPECT_CHANCE))

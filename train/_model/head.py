@@ -62,7 +62,7 @@ class HeadWithRadii(Head):
     may lie farther out too."""
 
     def select(self, modes: Tensor) -> "HeadWithRadii":
-        """With only these modes, bool [K]."""
+        """With only these modes: bool [K], or their indices."""
         return replace(
             self, biases=self.biases[modes], radii=None if self.radii is None else self.radii[modes]
         )

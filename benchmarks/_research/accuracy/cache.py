@@ -33,7 +33,10 @@ def cached_encoder(folder: Path) -> Iterator[None]:
             probe = (torch.arange(windows[0].numel()) % 251).to(torch.uint8).view_as(windows[:1])
             marks[network.encoder] = b"".join(each.numpy().tobytes() for each in encode(network, probe))
         mark = hashlib.sha256(marks[network.encoder]).digest()
-        paths = [folder / hashlib.sha256(mark + each.numpy().tobytes()).hexdigest()[:32] for each in windows]
+        paths = [
+            folder / hashlib.sha256(mark + each.float().round().byte().numpy().tobytes()).hexdigest()[:32]
+            for each in windows
+        ]
         entries = {index: entry for index, path in enumerate(paths) if (entry := _read(path))}
         if missing := [index for index in range(len(paths)) if index not in entries]:
             for index, *parts in zip(missing, *encode(network, windows[missing]), strict=True):

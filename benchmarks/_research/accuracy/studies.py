@@ -14,6 +14,7 @@ import numpy as np
 from normocc.benchmarks._research.accuracy import alterations as alter
 from normocc.benchmarks._research.accuracy.precisions import lowered
 from normocc.benchmarks._research.accuracy.trial import Trial, without_masks
+from normocc.benchmarks._research.results import mean_of_known
 from normocc.benchmarks.quality.evaluation import Evaluation
 from normocc.benchmarks.quality.metrics import auroc
 from normocc.runtime import Detector
@@ -156,7 +157,8 @@ def _after(trial: Trial, model: Model, known: Sequence[Path], label: str) -> Row
 
 def defects(trial: Trial) -> Rows:
     """Five defective images go to `--defects`, and out of the test. The mean of several draws."""
-    figures, samples = defaultdict(list), [each for each in trial.test_set.samples if each.defect]
+    figures: dict[str, list[float | None]] = defaultdict(list)
+    samples = [each for each in trial.test_set.samples if each.defect]
     before = {row["path"]: row for row in trial.measure(trial.checkpoint("all"))["images"]}
     for draw in range(_DRAWS):
         chosen = random.Random(trial.recipe.seed + draw).sample(samples, min(5, len(samples) - 1))
@@ -175,7 +177,7 @@ def defects(trial: Trial) -> Rows:
                 ("recall of other kinds", [row for row in bad if row["defect"] not in kinds]),
             ):
                 figures[f"{label} {name}"] += [row["anomalous"] for row in part]
-    yield from ((name, fmean(each) if each else None) for name, each in figures.items())
+    yield from ((name, mean_of_known(each)) for name, each in figures.items())
 
 
 def kinds(trial: Trial) -> Rows:
@@ -183,7 +185,9 @@ def kinds(trial: Trial) -> Rows:
     by_kind, named = defaultdict(list), []
     for each in trial.test_set.samples:
         by_kind[each.defect].append(each.path)
-    taught = {kind: trial.draw(paths, min(5, len(paths) - 1)) for kind, paths in by_kind.items() if kind}
+    taught = {
+        kind: trial.draw(paths, min(5, max(1, len(paths) - 1))) for kind, paths in by_kind.items() if kind
+    }
     for kind, paths in taught.items():
         trial.write(f"kinds/{kind}", _frames(paths))
     detector = trial.serve(update(trial.model, trial.good_folder, defects=trial.work / "kinds"))

@@ -62,7 +62,7 @@ def test_every_study_gives_shares(run):
     chosen = [f"--study={name}" for name in studies.STUDIES if name not in ("headline", "precisions")]
     rows, _ = run("--seed", "1", "--second", "two", *chosen)
     figures = {label: row["sets"]["one"]["1"] for label, row in rows.items()}
-    assert len(figures) == 9 and all(
+    assert len(figures) == 11 and all(
         each is None or 0 <= each <= 1 for row in figures.values() for each in row.values()
     )
     assert figures["fast, repeats"]["dark shots listed"] == 1

@@ -22,4 +22,5 @@ def test_it_trains_on_ten_times_the_images_and_gives_the_ratios(tmp_path, monkey
     monkeypatch.setattr(growth, "time_process", on_a_tiny_encoder)
     assert growth.main(["--images", "2", "--preset", "fast"]) == 0
     assert counts == [2, 20]
-    assert capsys.readouterr().out.splitlines()[-1].split() == ["Ratio", "2.50", "1.00", "1.00"]
+    *ratios, size = capsys.readouterr().out.splitlines()[-1].split()
+    assert ratios == ["Ratio", "2.50", "1.00"] and 1 <= float(size) < 1.05

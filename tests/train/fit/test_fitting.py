@@ -18,7 +18,7 @@ from normocc.train._fit.threshold import pick_threshold
 from normocc.train.recipe import make_recipe
 from normocc.train.training import make_network
 from tests.export.limits import assert_matches_pytorch, check_limits
-from tests.test_formats import EVERYTHING
+from tests.fixtures.outputs import EVERYTHING
 from tests.tiny_models import train_tiny, write_weights
 from tests.train.parts import on_a_table, save_all
 

@@ -7,13 +7,12 @@ import torch
 
 from normocc.export import export
 from normocc.runtime import NormoccError
-from normocc.runtime._imaging.resize import resize
 from normocc.train import load_checkpoint, save_checkpoint, train, update
 from normocc.train._fit.summary import summarise
 from tests.export.limits import assert_matches_pytorch, check_limits
-from tests.test_formats import EVERYTHING
+from tests.fixtures.outputs import EVERYTHING
 from tests.tiny_models import train_tiny
-from tests.train.parts import FAST, new_part, part, save_all, serve
+from tests.train.parts import FAST, new_part, on_a_table, part, save_all, serve
 
 
 def with_a_hair(seed):
@@ -48,15 +47,11 @@ def test_a_lesson_survives_the_checkpoint_an_update_and_export(preset, options, 
     assert_matches_pytorch(model, tmp_path / "part.onnx", frames, 1e-3)
 
 
-def test_a_defect_that_the_patches_do_not_show_teaches_them_nothing(small_parts, tiny_model, tmp_path):
-    model, tinted = tiny_model("default"), part(50) // np.uint8([1, 2, 4])
-    assert (
-        model.scorer.inspect(
-            model.scorer.extractor(model.network), resize(tinted, model.network.layout.size)[None]
-        )[0].argmax()
-        > 0
-    )
-    after = update(model, small_parts / "train/good", defects=save_all(tmp_path / "bad", [tinted]))
+def test_a_defect_that_the_patches_do_not_show_teaches_them_nothing(tmp_path):
+    good, stray = save_all(tmp_path / "good", map(on_a_table, range(8))), on_a_table(20)
+    stray[20:50, 20:50] = 250  # Outside the box.
+    model = train_tiny("default", good, tmp_path)
+    after = update(model, good, defects=save_all(tmp_path / "bad", [stray]))
     assert not after.scorer.lesson.directions.any() and torch.allclose(after.held_out, model.held_out)
 
 

@@ -13,12 +13,12 @@ from normocc.runtime._backends import gpu as driver
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime.errors import MissingBackendError
 from normocc.train import load_checkpoint
+from tests.fixtures.outputs import EVERYTHING
 from tests.gpu_doubles import pycuda
 from tests.gpu_doubles.graphs import frames
 from tests.gpu_doubles.tensorrt import VERSIONS
 from tests.gpu_doubles.tensorrt_builder import BUILD_STEPS
 from tests.runtime.samples import pretend_installed
-from tests.test_formats import EVERYTHING
 from tests.tiny_graph import edit_card
 
 
