@@ -80,8 +80,8 @@ def displaced(frame: Pixels, network: Network) -> Pixels:
     """
     height, width = frame.shape[:2]
     shift = max(1, round(network.encoder.stride / 3 * width / network.layout.size[0]))
-    if network.aligner and min(height, width) > 2 * shift:
-        return resize(np.ascontiguousarray(frame[shift:-shift, shift:-shift]), (width, height))
+    if network.aligner and min(height, width) > 2 * (half := max(1, shift // 2)):
+        return resize(np.ascontiguousarray(frame[half:-half, half:-half]), (width, height))
     return np.ascontiguousarray(np.pad(frame, ((shift, 0), (shift, 0), (0, 0)), "reflect")[:-shift, :-shift])
 
 

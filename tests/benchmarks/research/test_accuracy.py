@@ -54,8 +54,12 @@ def test_a_second_trial_encodes_no_image(run, monkeypatch):
     encoded, encode = [], features.encode
     monkeypatch.setattr(features, "encode", lambda *given: encoded.append(len(given[1])) or encode(*given))
     second, _ = run("--no-peers", "--seed", "1")
-    # The picture that names the encoder, and the six frames that export checks.
-    assert sum(encoded) == 7 and second["fast"]["sets"] == first["fast"]["sets"]
+    cached = sum(encoded)
+    run("--no-peers", "--seed", "1", "--no-cache")
+    # Both encode the frames that export checks. The cache has a picture of its own that names the encoder.
+    assert (sum(encoded) - cached) - (cached - 1) >= 3 * 12 and second["fast"]["sets"] == first["fast"][
+        "sets"
+    ]
 
 
 def test_every_study_gives_shares(run):

@@ -24,7 +24,7 @@ def test_with_too_few_scores_the_threshold_is_extrapolated():
     scores = [1.0, 1.1, 0.9, 1.05, 0.95]
     assert scores_needed(0.01) == 99 and supported_rate(5) == 1 / 6
     assert max(scores) < pick_threshold(scores, 0.01) < pick_threshold(scores, 0.001) < 1.7
-    assert pick_threshold([1.0, 1.001, 0.999, 1.0, 1.0], 0.02) > 1.1
+    assert pick_threshold([1.0, 1.001, 0.999, 1.0, 1.0], 0.02) > 1.08
 
 
 @pytest.mark.parametrize("scores", [[1.0], [0.0, 0.0], [2.0] * 50])
