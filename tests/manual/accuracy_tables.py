@@ -2,7 +2,7 @@
 
 from statistics import fmean
 
-from tests.manual.results import read, table, tenths
+from tests.manual.results import NotMeasuredError, read, table, tenths
 
 SETS = {
     "mvtec_bottle": "bottle",
@@ -22,7 +22,7 @@ SETS = {
 }
 STEADY = [name for name in SETS if name != "dobot_cubes"]
 SET_ASIDE = ["mvtec_transistor", "mpdd_metal_plate", "ksdd_commutator", "lookout_cookie"]
-PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast")}
+PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast") if name in read("accuracy")["rows"]}
 PEERS = {
     "AnomalyDINO": "AnomalyDINO",
     "PatchCore ResNet-18 1%": "PatchCore",
@@ -48,6 +48,8 @@ _CHANGES = {
 
 def by_set(row, key, sets=SETS):
     """In percent, as the mean over seeds, for those of `sets` that have the figure."""
+    if row not in read("accuracy")["rows"]:
+        raise NotMeasuredError(row)
     measured = read("accuracy")["rows"][row]["sets"]
     seeds = {name: [each.get(key) for each in measured[name].values()] for name in sets if name in measured}
     return {name: 100 * fmean(values) for name, values in seeds.items() if None not in values}
@@ -76,7 +78,7 @@ def peers_ahead():
     wins = []
     for name, label in SETS.items():
         best = max(peers, key=lambda row: peers[row].get(name, 0))
-        if round(peers[best][name], 1) > round(ours[name], 1):
+        if round(peers[best].get(name, 0), 1) > round(ours[name], 1):
             wins.append(f"{label} ({PEERS[best]}, {peers[best][name]:.1f} to {ours[name]:.1f})")
     return f"A peer beats `default` on {', '.join(wins[:-1])} and {wins[-1]}."
 
