@@ -19,7 +19,10 @@ def headline():
 
     text = table(
         ["", *columns.values()],
-        [f"Image AUROC on the peer's {len(shared)} sets, %", *(tenths(mean(row, "image_auroc", shared)) for row in columns)],
+        [
+            f"Image AUROC on the peer's {len(shared)} sets, %",
+            *(tenths(mean(row, "image_auroc", shared)) for row in columns),
+        ],
         ["Recall, %", *(tenths(mean(row, "recall", STEADY)) for row in columns)],
         ["False alarms, %", *(tenths(mean(row, "false_alarm_rate", STEADY)) for row in columns)],
         ["ms a frame", *map(milliseconds, columns)],
