@@ -5,6 +5,7 @@ import math
 import torch
 
 from normocc.export._building.builder import Builder
+from normocc.export._building.limits import add_closeness, add_graded
 from normocc.export._building.patches import Patches
 from normocc.train._model.constants import FADE, GROSS, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU
 from normocc.train._model.format2 import ProductLimits
@@ -17,10 +18,7 @@ def add_product_limits(graph: Builder, embedding: str, patches: Patches, stored:
     if len(stored.centres) == 1:
         limits, allowances, slope, offset = map(graph.constant, table.split(sizes, 1))
     else:
-        origin = stored.centres.mean(0)
-        centres = (stored.centres - origin).double()
-        embedding = graph.op("Sub", graph.op("Reshape", embedding, [-1, len(origin)]), origin)
-        closeness = graph.op("Gemm", embedding, 2 * centres, -centres.square().sum(1), transB=1)
+        closeness = add_closeness(graph, embedding, stored.centres)
         shares = graph.op("Softmax", graph.op("Mul", closeness, stored.sharpness), axis=1)
         limits, allowances, slope, offset = graph.split(graph.op("MatMul", shares, table), sizes, axis=1)
 
@@ -37,17 +35,12 @@ def add_product_limits(graph: Builder, embedding: str, patches: Patches, stored:
 
 
 def add_flattened(graph: Builder, logs: str, threshold: str) -> str:
-    mild = graph.op("Min", graph.op("Mul", logs, FADE), graph.op("Mul", logs, PLATEAU))
-    return graph.op(
-        "Mul", graph.op("Exp", graph.op("Max", mild, graph.op("Sub", logs, math.log(GROSS)))), threshold
-    )
+    gross = graph.op("Exp", graph.op("Sub", logs, math.log(GROSS)))
+    return graph.op("Mul", graph.op("Max", add_graded(graph, logs, FADE, PLATEAU), gross), threshold)
 
 
 def add_layout_heat(graph: Builder, ratios: str, patch_score: str, threshold: str) -> str:
-    logs = graph.op("Log", graph.op("Add", ratios, 1e-6))
-    shape = graph.op(
-        "Exp", graph.op("Min", graph.op("Mul", logs, LAYOUT_FADE), graph.op("Mul", logs, PLATEAU))
-    )
+    shape = add_graded(graph, graph.op("Log", graph.op("Add", ratios, 1e-6)), LAYOUT_FADE, PLATEAU)
     over = graph.op("Relu", graph.op("Sub", patch_score, threshold))
     sunk = graph.op("Min", over, graph.op("Mul", threshold, LAYOUT_YIELD))
     return graph.op("Mul", shape, graph.op("Sub", threshold, sunk))

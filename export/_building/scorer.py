@@ -9,15 +9,16 @@ from normocc.export._building.alignment import add_sample
 from normocc.export._building.builder import Builder
 from normocc.export._building.format2 import add_flattened, add_layout_heat, add_product_limits
 from normocc.export._building.guards import add_guard, add_pixel_features
+from normocc.export._building.limits import add_graded, add_limits
 from normocc.export._building.patches import Patches, add_inspected, add_patches
 from normocc.export._building.pixels import add_aligned_windows
 from normocc.runtime._onnx.engine_graph import THRESHOLD
 from normocc.train._model.alignment import map_grid
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_YIELD, NEIGHBOURS, PLATEAU, WIDE_FADE
+from normocc.train._model.constants import FADE, LAYOUT_YIELD, PLATEAU, WIDE_FADE
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import rank_weights
-from normocc.train._model.limits import LEAST_NEARNESS, Limits
+from normocc.train._model.limits import Limits
 from normocc.train._model.network import Network
 from normocc.train._model.scorer import Scorer, frame_matrices
 
@@ -78,14 +79,14 @@ def _add_other_scores(
         return list(heat.values()), graph.op("Max", cells, wide), heat
 
     powers = dict(zip(extractor.checks, scorer.limits.powers.tolist(), strict=True))
-    heat = {guard: _add_graded(graph, logs[guard], FADE, powers[guard]) for guard in extractor.guards}
+    heat = {guard: add_graded(graph, logs[guard], FADE, powers[guard]) for guard in extractor.guards}
     scores = list(heat.values())
     if scorer.coarse:
         count = network.layout.windows * len(enlarging)
         scores.append(graph.op("Pow", _add_image_score(graph, ratios, count, network), powers[name]))
     wide = graph.op("Log", graph.op("Add", wide, 1e-6))
     lead = graph.op("Sub", graph.op("Exp", graph.op("Mul", wide, powers[name])), patch_score)
-    floor = graph.op("Mul", _add_graded(graph, wide, WIDE_FADE, PLATEAU), 1 - LAYOUT_YIELD)
+    floor = graph.op("Mul", add_graded(graph, wide, WIDE_FADE, PLATEAU), 1 - LAYOUT_YIELD)
     return scores, graph.op("Max", graph.op("Add", cells, graph.op("Relu", lead)), floor), heat
 
 
@@ -107,29 +108,13 @@ def _add_checks(
     for name in extractor.guards:
         distances[name] = add_guard(graph, features[name], scorer.guards[name], counts[name])
     if isinstance(scorer.limits, Limits):
-        limit, *limits = _add_limits(graph, embedding, scorer.limits)
+        limit, *limits = add_limits(graph, embedding, scorer.limits)
     else:
         limit, *limits = add_product_limits(graph, embedding, patches, scorer.limits)
     return limit, {
         name: graph.op("Sub", each, own, output=CHECK_LOGS.format(name))
         for (name, each), own in zip(distances.items(), limits, strict=True)
     }
-
-
-def _add_limits(graph: Builder, embedding: str, stored: Limits) -> list[str]:
-    """The log of each check's limit, [N,1]."""
-    origin, (count, checks) = stored.anchors.mean(0), stored.table.shape
-    anchors = (stored.anchors - origin).double()
-    embedding = graph.op("Sub", graph.op("Reshape", embedding, [-1, len(origin)]), origin)
-    closeness = graph.op("Gemm", embedding, 2 * anchors, -anchors.square().sum(1), transB=1)
-    cut = graph.op("ReduceMin", graph.top(closeness, min(NEIGHBOURS + 1, count)), axes=[1])
-    weights = graph.op("Add", graph.op("Relu", graph.op("Sub", closeness, cut)), LEAST_NEARNESS)
-    weights = graph.op("Div", weights, graph.op("ReduceSum", weights, [1]))
-    return graph.split(graph.op("MatMul", weights, stored.table), [1] * checks, axis=1)
-
-
-def _add_graded(graph: Builder, logs: str, under: float, over: float) -> str:
-    return graph.op("Exp", graph.op("Min", graph.op("Mul", logs, under), graph.op("Mul", logs, over)))
 
 
 def _add_map(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from normocc.train._model.constants import FADE, GROSS, LAYOUT_FADE, LAYOUT_YIELD, PLATEAU, SHARPNESS
-from normocc.train._model.limits import exact_distances
+from normocc.train._model.limits import exact_distances, graded
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,10 @@ def flattened(logs: Tensor) -> Tensor:
 
     Under the limit it fades fast. Past it, it rejects but hardly rises, until the difference is gross.
     """
-    return (FADE * logs).minimum(PLATEAU * logs).exp().maximum(logs.exp() / GROSS)
+    return graded(logs, FADE, PLATEAU).maximum(logs.exp() / GROSS)
 
 
 def layout_heat(ratios: Tensor, patch_score: Tensor, threshold: float) -> Tensor:
     """[N,P], from the layout guard's distances over its limit."""
-    logs = (ratios + 1e-6).log()
     height = threshold - (patch_score - threshold).clamp(0, LAYOUT_YIELD * threshold)
-    return height * (LAYOUT_FADE * logs).minimum(PLATEAU * logs).exp()
+    return height * graded((ratios + 1e-6).log(), LAYOUT_FADE, PLATEAU)
