@@ -26,19 +26,21 @@ def leading_frames(model: Model, size: Size) -> dict[str, Pixels]:
     network, scorer = model.network, model.scorer
     extractor, frame = scorer.extractor(network), model.samples[0].numpy()
 
-    def leads(index: int, altered: Pixels) -> bool:
+    def leads(index: int, least: float, altered: Pixels) -> bool:
         as_stored = resize(resize(altered, size), network.layout.size)
         scores = scorer.inspect(extractor, as_stored[None])[0][0].numpy()
-        return bool(scores[index] > _LEAD * np.delete(scores, index).max())
+        return bool(scores[index] > max(least, _LEAD * np.delete(scores, index).max()))
 
     found = {}
     for index, name in enumerate(extractor.checks if scorer.guards else ()):
         if of_pixels(name):
             alter = _tinted if name == "colour" else _with_stray_object
-            chosen = _faintest(partial(alter, frame, network), partial(leads, index))
+            chosen = _faintest(partial(alter, frame, network), partial(leads, index, 0))
         else:
             candidates = (_marked if name == "patches" else _rearranged)(frame, network)
-            chosen = next(filter(partial(leads, index), candidates), None)
+            # Under its limit, a guard would magnify the encoder's own rounding past any tolerance.
+            least = model.threshold if name in extractor.guards else 0
+            chosen = next(filter(partial(leads, index, least), candidates), None)
         if chosen is not None:
             found[name] = resize(chosen, size)
     return found
