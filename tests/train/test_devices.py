@@ -79,7 +79,11 @@ def test_a_region_of_interest_and_online_learning_work_on_cuda(cuda, small_parts
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize(
     ("spoil", "message"),
-    [(lambda x: x / 0, "NaN or infinity on cuda"), (lambda x: 1.2 * x, "would not fit the exported graph")],
+    [
+        (lambda x: x / 0, "NaN or infinity on cuda"),
+        # A transformer's norms would undo a plain gain.
+        (lambda x: 1.2 * x + 0.2 * x.flip(1), "would not fit the exported graph"),
+    ],
     ids=["infinite", "wrong"],
 )
 def test_a_device_that_computes_wrongly_gives_no_model(

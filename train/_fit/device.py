@@ -47,10 +47,17 @@ def check_against_cpu(model: Model, device: torch.device) -> None:
     """Refuse a model whose threshold came from scores that the CPU, and so the graph, would not give."""
     if device.type == "cpu":
         return
-    frames = [displaced(each, model.network) for each in model.samples.numpy()]
-    with on_device(model.network.encoder, device):
-        there = model.network.score(model.head, frames)[0]
-    here = model.network.score(model.head, frames)[0]
+    network, extractor = model.network, model.scorer.extractor(model.network)
+    frames = [displaced(each, network)[None] for each in model.samples.numpy()]
+
+    def checks() -> torch.Tensor:
+        """All of them, as a guard that never leaves the CPU may be the highest."""
+        scorer = model.scorer.to(network.device)
+        return torch.cat([scorer.inspect(extractor, each)[0] for each in frames])
+
+    with on_device(network.encoder, device):
+        there = checks()
+    here = checks()
     error = float(((there - here).abs() / here.clamp(min=model.threshold)).max())
     if not error <= _APART:
         raise NormoccError(
