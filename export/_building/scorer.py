@@ -15,7 +15,7 @@ from normocc.export._building.pixels import add_aligned_windows
 from normocc.runtime._onnx.engine_graph import THRESHOLD
 from normocc.train._model.alignment import map_grid
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_YIELD, PLATEAU, WIDE_FADE
+from normocc.train._model.constants import FADE, WIDE_PULL
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import rank_weights
 from normocc.train._model.limits import Limits
@@ -84,10 +84,10 @@ def _add_other_scores(
     if scorer.coarse:
         count = network.layout.windows * len(enlarging)
         scores.append(graph.op("Pow", _add_image_score(graph, ratios, count, network), powers[name]))
-    wide = graph.op("Log", graph.op("Add", wide, 1e-6))
-    lead = graph.op("Sub", graph.op("Exp", graph.op("Mul", wide, powers[name])), patch_score)
-    floor = graph.op("Mul", add_graded(graph, wide, WIDE_FADE, PLATEAU), 1 - LAYOUT_YIELD)
-    return scores, graph.op("Max", graph.op("Add", cells, graph.op("Relu", lead)), floor), heat
+    wide = graph.op("Pow", graph.op("Add", wide, 1e-6), powers[name])
+    lifted = graph.op("Add", cells, graph.op("Relu", graph.op("Sub", wide, patch_score)))
+    gap = graph.op("Relu", graph.op("Sub", graph.op("Min", wide, 1.0), lifted))
+    return scores, graph.op("Add", lifted, graph.op("Mul", gap, WIDE_PULL)), heat
 
 
 def _add_checks(

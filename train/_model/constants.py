@@ -44,17 +44,16 @@ DARK = 24.0
 """Added to a brightness before dividing by it, so that the noise of dark cells is not taken for colour."""
 REGIONS = 7
 """The layout guard's regions along each side. Each is then a quarter of the box wide, overlapping by half."""
-WIDE_FADE = 0.5
-"""The power with which the map of the coarse view, or of the layout guard, falls under its limit."""
-PLATEAU = 0.02
-"""Past its limit, that map rises with only this power. In format 2, so does the score of every guard."""
-LAYOUT_YIELD = 0.06
-"""That map is coarse, so it stays this share under 1, and leaves the regions to the patches. In format 2 it
-does so once they reject the frame."""
+WIDE_PULL = 0.5
+"""A patch's heat goes this share of the way up to the coarse view's or the layout guard's, at most to 1."""
 
 # The rest serve format 2 alone.
+PLATEAU = 0.02
+"""Past its limit, a guard's score rises with only this power."""
 LAYOUT_FADE = 0.75
-"""Its `WIDE_FADE`."""
+"""The power with which the layout guard's map falls under its limit."""
+LAYOUT_YIELD = 0.06
+"""That map is coarse, so it sinks by this share once the patches reject, and leaves them the regions."""
 GROSS = 3.0
 """From this many times its limit, a guard's score rises in proportion, so that an empty frame scores high."""
 SHARPNESS = 10.0

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from normocc.train._model.cascade import coarse_to_fine
-from normocc.train._model.constants import FADE, LAYOUT_YIELD, PLATEAU, WIDE_FADE
+from normocc.train._model.constants import FADE, WIDE_PULL
 from normocc.train._model.early_exit import EarlyExit
 from normocc.train._model.features import FeatureExtractor, Features, Windows
 from normocc.train._model.format2 import RAW_SCORES, ProductLimits, flattened, layout_heat, log_mean_distance
@@ -131,10 +131,10 @@ class Scorer(HeadWithRadii):
         scores = list(heat.values())
         if self.coarse:
             scores.insert(0, image_scores(ratios, extractor.network.recipe)[:, None] ** powers[name])
-        # Its own map is coarse, so it stays under 1, and where it leads it lifts that of the patches.
-        wide = (wide + 1e-6).log()
-        lifted = cells + ((powers[name] * wide).exp() - patch_score).clamp(min=0)
-        return scores, lifted.maximum((1 - LAYOUT_YIELD) * graded(wide, WIDE_FADE, PLATEAU)), heat
+        # Its own map is coarse, so it only lifts that of the patches, and their detail stays.
+        wide = (wide + 1e-6) ** powers[name]
+        lifted = cells + (wide - patch_score).clamp(min=0)
+        return scores, lifted + WIDE_PULL * (wide.clamp(max=1) - lifted).clamp(min=0), heat
 
     def _limits(self, queries: Queries, deep: Tensor) -> Tensor:
         if isinstance(self.limits, Limits):
