@@ -13,7 +13,7 @@ _FITTED_TO = 0.1
 there are more, it is at most twice as wide as it is up to twice that share."""
 _USUAL_SCALE = 0.06  # A few scores can lie close by chance, so their scale is blended with this one,
 _USUAL_WEIGHT = 4  # which counts as so many scores. Fewer than that name no suspect.
-_SUSPECT_CHANCE = 0.004  # The share of good parts that are named as suspects, if the tail fits.
+_OUTLIER_CHANCE = 0.004  # The share of good parts that are taken for outliers, if the tail fits.
 
 
 class Tail(NamedTuple):
@@ -69,18 +69,26 @@ def pick_threshold(scores: ArrayLike, rate: float) -> float:
 
 
 def suspect_limit(scores: ArrayLike) -> float:
-    """The score above which an image is too odd to learn, by held-out scores [n]."""
-    return outlier_limit(scores, USUAL_RATE)
+    """The score above which an image is too odd to learn, by held-out scores [n].
+
+    In a small set that is Chauvenet's criterion. Leaving so many out of the threshold would break the rate.
+    """
+    logs = _logs(scores)
+    return _far_out(logs, steps(min(max(0.5 / max(len(logs), 1), _OUTLIER_CHANCE), USUAL_RATE)))
 
 
 def outlier_limit(scores: ArrayLike, rate: float = USUAL_RATE) -> float:
     """The score above which an image does not count toward the threshold for this `rate`.
 
-    At the usual rate those are the suspects. A lower one depends on the very scores that a heavy tail has
-    out there, so the limit moves out with the square of the threshold's distance.
+    A rate under the usual one depends on the very scores that a heavy tail has out there, so the limit
+    moves out with the square of the threshold's distance.
     """
-    logs, farther = _logs(scores), (steps(min(rate, USUAL_RATE)) / steps(USUAL_RATE)) ** 2
+    farther = (steps(min(rate, USUAL_RATE)) / steps(USUAL_RATE)) ** 2
+    return _far_out(_logs(scores), farther * steps(_OUTLIER_CHANCE))
+
+
+def _far_out(logs: NDArray[np.float64], scales: float) -> float:
+    """The score so many scales past the median, and more the fewer the scores, as their scale is unsure."""
     if len(logs) < _USUAL_WEIGHT:
         return math.inf
-    # The fewer the scores, the less sure is their scale.
-    return Tail.of(logs).score((1 + _USUAL_WEIGHT / len(logs)) * farther * steps(_SUSPECT_CHANCE))
+    return Tail.of(logs).score((1 + _USUAL_WEIGHT / len(logs)) * scales)

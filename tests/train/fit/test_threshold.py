@@ -55,3 +55,11 @@ def test_a_long_tail_of_good_scores_still_counts_toward_a_low_rate():
     scores = np.concatenate([generator.normal(1, 0.03, 800), 1 + generator.exponential(0.15, 200)])
     assert 0.04 > np.mean(scores > suspect_limit(scores)) > 0.01
     assert np.sum(scores > pick_threshold(scores, 0.002)) <= 3
+
+
+def test_a_small_set_names_a_suspect_that_still_counts_toward_the_threshold():
+    good = np.exp(stats.gumbel_r(0, 0.06).ppf((np.arange(24) + 0.5) / 24))
+    scores = np.append(good, 1.45)
+    assert good.max() < suspect_limit(scores) < 1.45 < outlier_limit(scores)
+    many = np.repeat(scores, 5)
+    assert suspect_limit(many) == pytest.approx(outlier_limit(many))
