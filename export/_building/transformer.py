@@ -129,17 +129,10 @@ def _embed(graph: Builder, windows: str, encoder: TransformerEncoder) -> str:
     return graph.op("Add", graph.op("MatMul", patches, embedding_weight(encoder)), offsets)
 
 
-def _linear(
-    graph: Builder,
-    tokens: str,
-    layer: Any,
-    norm: Any = None,
-    gain: Tensor | float = 1.0,
-    part: slice = slice(None),
-) -> str:
-    """`gain * layer(norm's scale and shift of tokens)[part]` as one product and one sum."""
-    weight = layer.weight[part].T
-    bias = torch.zeros(weight.shape[1]) if layer.bias is None else layer.bias[part]
+def _linear(graph: Builder, tokens: str, layer: Any, norm: Any = None, gain: Tensor | float = 1.0) -> str:
+    """`gain * layer(norm's scale and shift of tokens)` as one product and one sum."""
+    weight = layer.weight.T
+    bias = torch.zeros(weight.shape[1]) if layer.bias is None else layer.bias
     if norm is not None:
         weight, bias = weight * norm.weight[:, None], bias + norm.bias @ weight
     return graph.op("Add", graph.op("MatMul", tokens, weight * gain), bias * gain)
@@ -154,24 +147,19 @@ def _attention(
     number: int,
     bias: str | None,
 ) -> str:
-    """Three products, then MatMul, Softmax, MatMul: the pattern that TensorRT and OpenVINO fuse."""
+    """One product, then MatMul, Softmax, MatMul: the pattern that TensorRT and OpenVINO fuse."""
     heads, depth = block.attn.num_heads, block.attn.head_dim
     width = heads * depth
-
-    def by_head(index: int, order: list[int], gain: float = 1.0) -> str:
-        part = _linear(
-            graph, normed, block.attn.qkv, block.norm1, gain, slice(index * width, (index + 1) * width)
-        )
-        length = count
-        if context and index:
-            part, length = context.widen(part, number, index - 1), context.length
-        return graph.op("Transpose", graph.op("Reshape", part, [-1, length, heads, depth]), perm=order)
-
-    query, key, value = (
-        by_head(0, [0, 2, 1, 3], block.attn.scale),
-        by_head(1, [0, 2, 3, 1]),
-        by_head(2, [0, 2, 1, 3]),
-    )
+    gains = torch.tensor([block.attn.scale, 1, 1]).repeat_interleave(width)
+    parts = _linear(graph, normed, block.attn.qkv, block.norm1, gains)
+    # Split after the reshape, TensorRT keeps the product whole, and lays out all three in one kernel.
+    query, *others = graph.split(graph.op("Reshape", parts, [-1, count, 3 * heads, depth]), [heads] * 3, 2)
+    if context:
+        for index, exact in enumerate(others):
+            widened = context.widen(graph.op("Reshape", exact, [-1, count, width]), number, index)
+            others[index] = graph.op("Reshape", widened, [-1, context.length, heads, depth])
+    query, value = (graph.op("Transpose", each, perm=[0, 2, 1, 3]) for each in (query, others[1]))
+    key = graph.op("Transpose", others[0], perm=[0, 2, 3, 1])
     logits = graph.op("MatMul", query, key)
     shares = graph.op("Softmax", graph.op("Add", logits, bias) if bias else logits, axis=-1)
     mixed = graph.op("MatMul", shares, value)
