@@ -1,6 +1,8 @@
-// A P/Invoke wrapper to copy into your project. normocc.h documents every field.
+// A P/Invoke wrapper to copy into your project, for .NET Framework 4.8 and later.
+// normocc.h documents every field.
 using System;
 using System.Runtime.InteropServices;
+using System.Text;
 
 namespace Normocc
 {
@@ -21,7 +23,7 @@ namespace Normocc
         public Provider Provider;
         public int Device, Threads, MaxBatch;
         public double Threshold;
-        [MarshalAs(UnmanagedType.LPUTF8Str)] public string CacheDir, OnnxRuntime, OpenVino;
+        [MarshalAs(UnmanagedType.LPUTF8Str)] public string CacheDir, OnnxRuntime, OpenVino, TensorRT;
     }
 
     [StructLayout(LayoutKind.Sequential)]
@@ -33,6 +35,7 @@ namespace Normocc
         public Provider Provider;
         internal IntPtr ProviderName, Precision, OnnxRuntimeVersion, Warnings, OpenVinoVersion;
         public int Black, White;
+        internal IntPtr TensorRTVersion;
     }
 
     [StructLayout(LayoutKind.Sequential)]
@@ -78,7 +81,7 @@ namespace Normocc
             }
         }
 
-        public string Warnings => Marshal.PtrToStringUTF8(Info.Warnings);
+        public string Warnings => Text(Info.Warnings);
 
         public void SetThreshold(double threshold) => Check(normocc_set_threshold(this, threshold));
 
@@ -111,8 +114,18 @@ namespace Normocc
         static void Check(int status)
         {
             if (status != 0)
-                throw new NormoccException(
-                    Marshal.PtrToStringUTF8(normocc_status_name(status)), Marshal.PtrToStringUTF8(normocc_last_error()));
+                throw new NormoccException(Text(normocc_status_name(status)), Text(normocc_last_error()));
+        }
+
+        // .NET Framework has no Marshal.PtrToStringUTF8.
+        static string Text(IntPtr utf8)
+        {
+            int length = 0;
+            while (Marshal.ReadByte(utf8, length) != 0)
+                length++;
+            var bytes = new byte[length];
+            Marshal.Copy(utf8, bytes, 0, length);
+            return Encoding.UTF8.GetString(bytes);
         }
 
         [StructLayout(LayoutKind.Sequential)]

@@ -4,12 +4,13 @@ import json
 import os
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from normocc.runtime._archive import command as infer
-from tests.runtime.c.tools import SOURCE, run
+from tests.runtime.c.tools import ROOT, SOURCE, run
 from tests.tiny_graph import write_tiny_graph
 
 
@@ -154,7 +155,12 @@ def test_the_wrappers_score_and_throw(build, tmp_path, language):
         if not shutil.which("mcs"):
             pytest.skip("Mono is not installed")
         command = ["mono", build / "inspect.exe"]
-        run("mcs", "-warnaserror", *SOURCE.glob("examples/*.cs"), f"-out:{command[1]}")
+        # Mono's own assemblies have calls that .NET Framework lacks.
+        frameworks = [
+            each for each in (Path("/usr/lib/mono/4.8-api"), ROOT / "build/4.8-api") if each.is_dir()
+        ]
+        sdk = [f"-sdk:{each}" for each in frameworks[:1]]
+        run("mcs", *sdk, "-warnaserror", *SOURCE.glob("examples/*.cs"), f"-out:{command[1]}")
     graph = write_tiny_graph(tmp_path / "检测 é.onnx")
     good, bad, worst = map(str.split, run(*command, graph, LC_ALL="C.UTF-8").stdout.splitlines())
     assert (good, bad[0], float(bad[1])) == (["pass", "0"], "reject", pytest.approx(127 / 128))
