@@ -5,18 +5,21 @@ import logging
 import math
 import os
 import threading
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from normocc.runtime._backends import open_backend, open_checked
-from normocc.runtime._backends.base import Options
+from normocc.runtime._backends.base import Options, Outputs
 from normocc.runtime._imaging.frames import far_from, is_grey
 from normocc.runtime._imaging.images import read_ahead
+from normocc.runtime._imaging.on_gpu import GpuArray, describe, is_on_gpu
 from normocc.runtime._imaging.prepare import Frame, Prepared, prepare_frame
+from normocc.runtime._imaging.resize import Size
 from normocc.runtime._onnx.outputs import KIND_MAP
 from normocc.runtime._system import forks
 from normocc.runtime.errors import BackendError, ImageError, NormoccError
@@ -37,7 +40,7 @@ class Detector:
 
     Args:
         model: An ONNX file written by `normocc-export`.
-        backend: `auto`, `tensorrt`, `cuda`, `openvino-bf16`, `openvino` or `cpu`.
+        backend: `auto`, `tensorrt`, `tensorrt-rtx`, `cuda`, `openvino-bf16`, `openvino` or `cpu`.
         threshold: Replaces the one in the model.
         threads: CPU threads for the graph; by default the backend chooses.
         max_batch: The most frames that the graph gets at once; by default the model card's figure.
@@ -109,30 +112,54 @@ class Detector:
         forks.watch(twin)
         return twin
 
-    def __call__(self, frame: Frame, pixel_format: str = "rgb", *, with_map: bool = True) -> Result:
+    def __call__(
+        self, frame: Frame | GpuArray, pixel_format: str = "rgb", *, with_map: bool = True, stream: Any = None
+    ) -> Result:
         """Score a file, a PIL image, or a uint8 or uint16 array [H,W], [H,W,3] or [H,W,4] of any size.
 
         `pixel_format` describes an array: rgb, bgr, mono12, yuyv, nv12, or a GenICam name such as BayerRG8.
         `with_map=False` leaves the map on the device.
+
+        On TensorRT, a uint8 array at the graph's input size may be on the GPU. It is read after the work
+        that is queued on the CUDA `stream` with this handle, or by default on the array's own.
         """
-        return self.score_prepared([self.prepare(frame, pixel_format)], with_map=with_map)[0]
+        return self._score([frame], pixel_format, with_map, stream)[0]
 
     def batch(
-        self, frames: Sequence[Frame], pixel_format: str = "rgb", *, with_map: bool = True
+        self,
+        frames: Sequence[Frame | GpuArray],
+        pixel_format: str = "rgb",
+        *,
+        with_map: bool = True,
+        stream: Any = None,
     ) -> list[Result]:
         """Score up to 1,024 frames of any sizes, `max_batch` at a time."""
-        if not (
-            frames.ndim == 4 if isinstance(frames, np.ndarray) else isinstance(frames, Collection)
-        ) or isinstance(frames, str | bytes):
+        is_array = isinstance(frames, np.ndarray) or is_on_gpu(frames)
+        is_list = np.ndim(frames) == 4 if is_array else isinstance(frames, Collection)  # type: ignore[arg-type]
+        if not is_list or isinstance(frames, str | bytes):
             raise ImageError("batch() takes a list of frames or an NxHxWxC array. Put the frames in a list.")
         if len(frames) > MAX_BATCH:
             raise NormoccError(f"A batch of {len(frames)} is past the limit of {MAX_BATCH}. Split it.")
         frames = list(frames)
         results = []
         for start in range(0, len(frames), self.max_batch):
-            prepared = [self.prepare(frame, pixel_format) for frame in frames[start : start + self.max_batch]]
-            results += self.score_prepared(prepared, with_map=with_map)
+            results += self._score(frames[start : start + self.max_batch], pixel_format, with_map, stream)
         return results
+
+    def _score(self, frames: Sequence[Any], pixel_format: str, with_map: bool, stream: Any) -> list[Result]:
+        """Up to `max_batch` frames."""
+        if not any(map(is_on_gpu, frames)):
+            return self.score_prepared(
+                [self.prepare(each, pixel_format) for each in frames], with_map=with_map
+            )
+        if not all(map(is_on_gpu, frames)):
+            raise ImageError("Some of the frames are on a GPU, and some are not. Score them in two batches.")
+        size = self.card.input_size
+        described = [describe(each, pixel_format, size, self.card.depth, stream) for each in frames]
+        if self._is_colour and not all(each.deeper for each in described):
+            self._warn_of_grey("frame")
+        run = partial(self.engine.run_on_gpu, described, with_map)
+        return _all_scored(self._outcomes(run, [("frame", size)] * len(frames)))
 
     def score_files(
         self, paths: Iterable[P], *, with_map: bool = True
@@ -153,12 +180,8 @@ class Detector:
 
     def _noted(self, prepared: Prepared) -> Prepared:
         """Warn of the first frame that is unlike those of training."""
-        if self._is_colour and is_grey(prepared.pixels) and self._first("grey"):
-            log.warning(
-                "%s: is grey, and the model was trained on colour, so scores may mislead. If it is a "
-                "camera's raw mosaic, name its pixel format, such as BayerRG8.",
-                prepared.name,
-            )
+        if self._is_colour and is_grey(prepared.pixels):
+            self._warn_of_grey(prepared.name)
         size, usual = prepared.frame_size, self.card.frame_size
         if far_from(size, usual) and size != self.card.input_size and self._first("shape"):
             log.warning(
@@ -170,37 +193,47 @@ class Detector:
             )
         return prepared
 
+    def _warn_of_grey(self, name: str) -> None:
+        if self._first("grey"):
+            log.warning(
+                "%s: is grey, and the model was trained on colour, so scores may mislead. If it is a "
+                "camera's raw mosaic, name its pixel format, such as BayerRG8.",
+                name,
+            )
+
     def score_prepared(self, frames: Sequence[Prepared], *, with_map: bool = True) -> list[Result]:
         """The other half: run the graph on frames from `prepare`."""
         results = []
         for start in range(0, len(frames), self.max_batch):
-            for outcome in self._run(frames[start : start + self.max_batch], with_map):
-                if isinstance(outcome, BackendError):
-                    raise outcome
-                results.append(outcome)
+            results += _all_scored(self._run(frames[start : start + self.max_batch], with_map))
         return results
 
     def _run(self, frames: Sequence[Prepared], with_map: bool) -> list[Result | BackendError]:
         images = frames[0].pixels[None] if len(frames) == 1 else np.stack([frame.pixels for frame in frames])
+        run = partial(self.engine.run, images, with_map)
+        return self._outcomes(run, [(frame.name, frame.frame_size) for frame in frames])
+
+    def _outcomes(
+        self, run: Callable[[], Outputs], frames: Sequence[tuple[str, Size]]
+    ) -> list[Result | BackendError]:
+        """`frames` has the name and the size of each that `run` scores."""
         with self._lock:
             if self._closed:
                 raise BackendError("This detector is closed. Make a new one.")
             forks.check(self.engine)
-            scores, maps = self.engine.run(images, with_map)
-            kinds = self.engine.further[KIND_MAP] if self.card.kinds and with_map else None
+            scores, maps = run()
+            kinds = self.engine.further[KIND_MAP] if self.card.kinds and maps is not None else None
         outcomes: list[Result | BackendError] = []
-        for index, frame in enumerate(frames):
+        for index, (name, size) in enumerate(frames):
             score, graph_map = float(scores[index]), None if maps is None else maps[index]
             # A maximum can drop NaN, so a finite score does not vouch for the map.
             if math.isfinite(score) and (graph_map is None or np.isfinite(graph_map).all()):
                 named = {} if kinds is None else dict(zip(self.card.kinds, kinds[index], strict=True))
-                outcomes.append(
-                    Result(score, self.threshold, frame.frame_size, self.backend, graph_map, named)
-                )
+                outcomes.append(Result(score, self.threshold, size, self.backend, graph_map, named))
             else:
                 outcomes.append(
                     BackendError(
-                        f"{frame.name}: {self.backend} gave NaN or infinity, so the part is not scored. "
+                        f"{name}: {self.backend} gave NaN or infinity, so the part is not scored. "
                         "Export the model in FP32, or use another backend."
                     )
                 )
@@ -219,3 +252,10 @@ class Detector:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _all_scored(outcomes: list[Result | BackendError]) -> list[Result]:
+    for outcome in outcomes:
+        if isinstance(outcome, BackendError):
+            raise outcome
+    return [outcome for outcome in outcomes if isinstance(outcome, Result)]

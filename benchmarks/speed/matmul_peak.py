@@ -8,6 +8,7 @@ from normocc.benchmarks.speed.latency import clocked, wait_until_quiet
 from normocc.benchmarks.speed.product_graph import product_graph, product_macs
 from normocc.benchmarks.speed.stages import noise_frame
 from normocc.runtime import Detector
+from normocc.runtime._backends.advice import ON_GPU
 from normocc.runtime._backends.base import Options
 from normocc.runtime.files import cache_folder
 from normocc.runtime.model_file import ModelFile
@@ -15,7 +16,6 @@ from normocc.runtime.model_file import ModelFile
 # Frame size and layers. A GPU needs far more work before all of it is busy.
 CPU_PROBLEM = ((256, 1024), 8)
 GPU_PROBLEM = ((1024, 4096), 8)
-_GPU_BACKENDS = ("tensorrt", "cuda")
 
 
 def measure_peak_gflops(detector: Detector, threads: int | None, seconds: float = 0.5) -> float:
@@ -28,7 +28,7 @@ def measure_peak_gflops(detector: Detector, threads: int | None, seconds: float 
 
 
 def _gflops(detector: Detector, threads: int | None, precision: str, seconds: float) -> float:
-    size, layers = GPU_PROBLEM if detector.backend in _GPU_BACKENDS else CPU_PROBLEM
+    size, layers = GPU_PROBLEM if detector.backend in ON_GPU else CPU_PROBLEM
     card = dataclasses.replace(detector.card, input_size=size, map_size=None, precision=precision)
     model = ModelFile("the matrix-product graph", product_graph(size, layers, precision), card)
     images = noise_frame(size)[None]

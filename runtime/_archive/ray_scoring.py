@@ -18,6 +18,7 @@ from normocc.runtime._archive.jobs import Job
 from normocc.runtime._archive.journal import stamp
 from normocc.runtime._archive.ray_cluster import connected
 from normocc.runtime._archive.rows import Row, score_rows
+from normocc.runtime._backends.advice import ON_GPU
 from normocc.runtime.detector import Detector
 from normocc.runtime.errors import NormoccError
 from normocc.runtime.model_file import ModelFile
@@ -112,7 +113,7 @@ class _Scorer:
 
 def plan_workers(nodes: Sequence[dict[str, float]], backend: str, threads: int) -> tuple[int, int]:
     """How many workers fit on nodes with these resources, and the GPUs that each takes: 1 or 0."""
-    on_gpu = backend in ("tensorrt", "cuda") or (backend == "auto" and any(node.get("GPU") for node in nodes))
+    on_gpu = backend in ON_GPU or (backend == "auto" and any(node.get("GPU") for node in nodes))
     count = sum(
         int(min(node.get("CPU", 0) // threads, node.get("GPU", 0) if on_gpu else 2**31)) for node in nodes
     )

@@ -21,6 +21,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 # Fastest first. Modules are imported on demand, so a device needs only the library it uses.
 _CLASSES = {
     "tensorrt": ("tensorrt", "TensorRTBackend"),
+    "tensorrt-rtx": ("tensorrt_rtx", "TensorRTRtxBackend"),
     "cuda": ("ort_cuda", "CudaBackend"),
     "openvino-bf16": ("openvino", "OpenVinoBf16Backend"),
     "openvino": ("openvino", "OpenVinoBackend"),

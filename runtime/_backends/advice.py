@@ -9,6 +9,7 @@ from pathlib import Path
 log = logging.getLogger("normocc")
 
 ON_CPU = ("cpu", "openvino", "openvino-bf16")
+ON_GPU = ("tensorrt", "tensorrt-rtx", "cuda")
 _VNNI = {"avx512_vnni", "avx_vnni", "amx_int8"}
 _BF16 = {"avx512_bf16", "amx_bf16"}
 

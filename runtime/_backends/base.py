@@ -1,7 +1,7 @@
 """The interface that every backend implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from normocc.runtime._imaging.on_gpu import GpuFrame
+from normocc.runtime.errors import ImageError
 
 Outputs = tuple[NDArray[np.float32], NDArray[np.float32] | None]
 
@@ -55,6 +58,13 @@ class Backend(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release everything. Calling it again does nothing."""
+
+    def run_on_gpu(self, images: Sequence[GpuFrame], with_map: bool = True) -> Outputs:
+        """The same for frames at the input size that are there already. They are not read after the call."""
+        raise ImageError(
+            f"frame: is on a GPU, where the {self.name} backend cannot read it. Use tensorrt or "
+            "tensorrt-rtx, or copy it to the host."
+        )
 
     def time_on_device(self, images: NDArray[np.uint8], with_map: bool = True) -> DeviceTiming | None:
         """Run once between GPU events; None, without running, where there are none."""

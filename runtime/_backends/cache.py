@@ -19,10 +19,12 @@ class CacheEntry:
     """One file, named by everything that the compiled model depends on, and led by its own checksum.
 
     Entries appear by rename, so no lock is needed: at worst two processes compile the same model.
+    c/src/cache_file.c names and writes them alike.
     """
 
     def __init__(self, folder: Path, kind: str, key: Sequence[str]) -> None:
-        self.path = folder / f"{kind}-{hashlib.sha256(repr(list(key)).encode()).hexdigest()[:32]}.bin"
+        digest = hashlib.sha256("\n".join(key).encode()).hexdigest()
+        self.path = folder / f"{kind}-{digest[:32]}.bin"
 
     def read(self) -> bytes | None:
         """The stored bytes, or None if they are absent or damaged."""

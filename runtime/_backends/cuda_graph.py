@@ -12,10 +12,10 @@ no_capture = threading.Lock()
 """Hold this around work that may wait for the whole GPU, as a build does: any capture would make it fail."""
 
 
-def _checked(result: tuple[Any, ...]) -> Any:
+def checked(result: tuple[Any, ...]) -> Any:
     """cuda-bindings returns a status, then any value."""
     if int(result[0]) != 0:
-        raise RuntimeError(result[0].name)
+        raise RuntimeError(f"CUDA error {int(result[0])}, {result[0].name}")
     return result[-1]
 
 
@@ -50,7 +50,7 @@ class Replay:
             finally:
                 no_capture.release()
         if key in self._graphs:
-            _checked(self._driver.cuGraphLaunch(self._graphs[key], self._stream))
+            checked(self._driver.cuGraphLaunch(self._graphs[key], self._stream))
         else:
             enqueue()
 
@@ -58,7 +58,7 @@ class Replay:
         driver = self._driver
         # In the default mode, an allocation in any other thread would spoil the capture.
         mode = driver.CUstreamCaptureMode.CU_STREAM_CAPTURE_MODE_THREAD_LOCAL
-        _checked(driver.cuStreamBeginCapture(self._stream, mode))
+        checked(driver.cuStreamBeginCapture(self._stream, mode))
         complete = False
         try:
             enqueue()
@@ -68,9 +68,9 @@ class Replay:
             ended = driver.cuStreamEndCapture(self._stream)
             if not complete and int(ended[0]) == 0:
                 driver.cuGraphDestroy(ended[1])
-        recording = _checked(ended)
+        recording = checked(ended)
         try:
-            return _checked(driver.cuGraphInstantiate(recording, 0))
+            return checked(driver.cuGraphInstantiate(recording, 0))
         finally:
             driver.cuGraphDestroy(recording)
 

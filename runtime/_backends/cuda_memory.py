@@ -1,5 +1,6 @@
-"""The CUDA context and buffers, through pycuda."""
+"""The CUDA context and buffers, through pycuda, or cuda-bindings where that is missing."""
 
+import importlib
 import sys
 import traceback
 from collections.abc import Iterator
@@ -7,29 +8,49 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from normocc.runtime._backends.gpu import INSTALL_TENSORRT, dotted_version, driver_error, no_gpu
+from normocc.runtime._backends.gpu import (
+    INSTALL_TENSORRT,
+    dotted_version,
+    driver_error,
+    driver_version,
+    no_gpu,
+)
 from normocc.runtime.errors import MissingBackendError
+
+
+def _import_driver() -> tuple[Any, dict[str, str]]:
+    """`pycuda.driver` or its stand-in, and the version of the library behind it by name."""
+    try:
+        import pycuda
+        import pycuda.driver as cuda
+    except ImportError as error:
+        if "libcuda.so" in str(error):
+            raise no_gpu(error) from error
+        # cuda-bindings comes with PyTorch too, and is slow to import, so a machine with no GPU is spared it.
+        if driver_version() is None:
+            raise no_gpu("there is no NVIDIA driver") from error
+        try:
+            version = importlib.import_module("cuda.bindings").__version__
+            return importlib.import_module(f"{__package__}.cuda_driver"), {"cuda-bindings": version}
+        except ImportError:
+            raise MissingBackendError(
+                f"pycuda cannot be imported ({error}), and nor can cuda-bindings. {INSTALL_TENSORRT}"
+            ) from error
+    return cuda, {"pycuda": pycuda.VERSION_TEXT}
 
 
 class Gpu:
     """The first visible GPU and its primary context, the one that TensorRT and PyTorch use too."""
 
     def __init__(self) -> None:
-        try:
-            import pycuda
-            import pycuda.driver as cuda
-        except ImportError as error:
-            if "libcuda.so" in str(error):
-                raise no_gpu(error) from error
-            raise MissingBackendError(f"pycuda cannot be imported ({error}). {INSTALL_TENSORRT}") from error
-        self.cuda = cuda
+        self.cuda, self.memory_library = _import_driver()
+        cuda = self.cuda
         try:
             cuda.init()
             device = cuda.Device(0)
         except cuda.Error as error:
             raise driver_error(error) from error
         self._context = device.retain_primary_context()
-        self.pycuda_version: str = pycuda.VERSION_TEXT
         self.conditions = {
             "device": device.name(),
             "compute_capability": "{}.{}".format(*device.compute_capability()),

@@ -2,10 +2,13 @@
 
 import ctypes
 import re
+import sys
 
 from normocc.runtime.errors import BackendError, MissingBackendError
 
 INSTALL_TENSORRT = "Run: pip install tensorrt pycuda cuda-bindings (on a Jetson, see docs/guides/jetson.md)"
+INSTALL_RTX = "Run: pip install tensorrt-rtx cuda-bindings"
+_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _CODE = r"CUDA (?:initialization )?(?:failure|error)(?: with error)?:? "
 _OLD_DRIVER = _CODE + r"(35|222)\b|driver version is insufficient"
 _NO_DEVICE = _CODE + r"(34|100|101)\b|no CUDA-capable|stub library|invalid device ordinal"
@@ -47,7 +50,7 @@ def driver_version() -> str | None:
     """The newest CUDA that the driver supports, or None without a driver. It starts nothing."""
     version = ctypes.c_int()
     try:
-        status = ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.pointer(version))
+        status = ctypes.CDLL(_DRIVER).cuDriverGetVersion(ctypes.pointer(version))
     except OSError:
         return None
     return None if status else dotted_version(version.value)
@@ -67,7 +70,7 @@ def no_gpu(cause: object) -> MissingBackendError:
 def gpu_name() -> str:
     """The first visible GPU's name, straight from the driver, for a host that has no CUDA bindings."""
     try:
-        driver = ctypes.CDLL("libcuda.so.1")
+        driver = ctypes.CDLL(_DRIVER)
     except OSError as error:
         raise no_gpu(error) from error
     device, name = ctypes.c_int(), ctypes.create_string_buffer(256)

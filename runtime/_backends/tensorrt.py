@@ -3,7 +3,7 @@
 import logging
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -16,13 +16,14 @@ from normocc.runtime._backends.cuda_graph import no_capture
 from normocc.runtime._backends.cuda_memory import open_gpu
 from normocc.runtime._backends.gpu import remedy_for
 from normocc.runtime._backends.interrupts import build_monitor, held_interrupts
-from normocc.runtime._backends.tensorrt_build import Recipe, build_engine, choose_recipe
+from normocc.runtime._backends.tensorrt_build import RECIPE_VERSION, Recipe, build_engine, choose_recipe
 from normocc.runtime._backends.tensorrt_library import StartError, open_library
 from normocc.runtime._backends.tensorrt_runner import Runner
+from normocc.runtime._imaging.on_gpu import GpuFrame
 from normocc.runtime._onnx.engine_graph import engine_graph
 from normocc.runtime._onnx.outputs import further_outputs
 from normocc.runtime._system.installs import installed, tensorrt_cuda
-from normocc.runtime.errors import BackendError
+from normocc.runtime.errors import BackendError, NormoccError
 from normocc.runtime.model_file import ModelFile
 
 log = logging.getLogger("normocc")
@@ -35,6 +36,7 @@ _opening = threading.Lock()
 
 class TensorRTBackend(Backend):
     name = "tensorrt"
+    _runner_type = Runner
 
     def __init__(self, model: ModelFile, options: Options) -> None:
         self._model_name = model.name
@@ -43,9 +45,11 @@ class TensorRTBackend(Backend):
         self._conditions: dict[str, str] = {}
         with _opening, self._explained("cannot start", "Check with nvidia-smi that the GPU is free"):
             self._gpu = open_gpu()
-            self._library = open_library()
-        self._conditions = {**self._gpu.conditions, "tensorrt": self._library.trt.__version__}
-        self._runner = Runner(self._gpu, self._library)
+            self._library = open_library(self.name)
+        self._conditions = {**self._gpu.conditions, self.name: self._library.trt.__version__}
+        # The C library writes the same keys, so the two share their engines.
+        self._device = [self._library.release, *self._gpu.conditions.values(), *map(str, self._gpu.size)]
+        self._runner = self._runner_type(self._gpu, self._library)
         # Runs once: on close, on garbage collection, or at exit while CUDA is still up.
         self._release = weakref.finalize(self, self._runner.release)
         try:
@@ -61,12 +65,14 @@ class TensorRTBackend(Backend):
             raise
 
     def _prepare(self, model: ModelFile, options: Options) -> None:
-        recipe = choose_recipe(self._library.trt, model, options.max_batch)
+        recipe = choose_recipe(
+            self._library.trt, model, options.max_batch, self._conditions["compute_capability"]
+        )
         content, threshold = engine_graph(model)
         bare = replace(model, content=content)
-        device = [str(self._conditions), str(self._gpu.size)]
-        self._entry = CacheEntry(options.cache_dir, "tensorrt", [bare.digest, *device, str(recipe)])
-        self._timings = CacheEntry(options.cache_dir, "timings", device)
+        build = [bare.digest, model.card.precision, str(options.max_batch), str(RECIPE_VERSION)]
+        self._entry = CacheEntry(options.cache_dir, "tensorrt", [*self._device, *build])
+        self._timings = CacheEntry(options.cache_dir, "timings", self._device)
         plan = self._entry.read()
         self.is_from_cache = plan is not None and self._runner.load(plan)
         if plan is not None and not self.is_from_cache:
@@ -92,21 +98,24 @@ class TensorRTBackend(Backend):
     def _explained(self, what: str, fix: str) -> Iterator[None]:
         try:
             yield
-        except BackendError:
+        except NormoccError:
             raise
         except Exception as error:  # TensorRT, pycuda and cuda-bindings share no base class.
-            remedy = remedy_for(error, self._conditions.get("cuda_driver"), tensorrt_cuda(installed()))
+            built_for = tensorrt_cuda(installed(), self.name)
+            remedy = remedy_for(error, self._conditions.get("cuda_driver"), built_for)
             remedy = remedy or (_REINSTALL if isinstance(error, StartError) else fix)
             versions = ", ".join(f"{name} {value}" for name, value in self._conditions.items())
             raise BackendError(
                 f"{self._model_name}: TensorRT {what} ({error}{versions and f'; with {versions}'}). {remedy}."
             ) from error
 
-    def run(self, images: NDArray[np.uint8], with_map: bool = True) -> Outputs:
+    def run(self, images: NDArray[np.uint8] | Sequence[GpuFrame], with_map: bool = True) -> Outputs:
         with self._explained("failed", _RESTART):
             outputs = self._runner.run(images, with_map)
         self.further = self._runner.further
         return outputs
+
+    run_on_gpu = run
 
     def time_on_device(self, images: NDArray[np.uint8], with_map: bool = True) -> DeviceTiming:
         with self._explained("failed", _RESTART):
@@ -126,7 +135,7 @@ class TensorRTBackend(Backend):
     def conditions(self) -> dict[str, str]:
         return {
             **self._conditions,
-            "pycuda": self._gpu.pycuda_version,
+            **self._gpu.memory_library,
             "cuda_graph": self._runner.replay_state,
         }
 

@@ -1,4 +1,4 @@
-"""Building a TensorRT engine that keeps the graph's own precisions."""
+"""Building a TensorRT engine that keeps the graph's own precisions. c/tensorrt/build.cpp is its twin."""
 
 import logging
 from contextlib import suppress
@@ -10,11 +10,13 @@ from normocc.runtime.model_file import ModelFile
 
 _log = logging.getLogger("normocc")
 Shape = tuple[int, ...]
+RECIPE_VERSION = 1
+"""Part of an engine's cache key. Raise it, here and in c/src/tensorrt_cache.c, when a build changes."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every choice in a build, so its text is part of the cache key. Flags go by name: their bits move."""
+    """Every choice in a build. Flags go by name: their bits move."""
 
     network_flags: tuple[str, ...]
     flags_on: tuple[str, ...]
@@ -22,9 +24,13 @@ class Recipe:
     profile: tuple[Shape, Shape, Shape]
     """The smallest input, the one that kernels are tuned for, and the largest."""
     previews: tuple[str, ...] = ()
+    is_for_turing: bool = False
+    """TensorRT-RTX leaves those cards out unless it is asked."""
+    logs_layers: bool = False
+    """For a study of what is fused."""
 
 
-def choose_recipe(trt: Any, model: ModelFile, max_batch: int) -> Recipe:
+def choose_recipe(trt: Any, model: ModelFile, max_batch: int, capability: str = "") -> Recipe:
     network_flags = tuple(
         name
         for name in ("EXPLICIT_BATCH", "STRONGLY_TYPED")
@@ -41,7 +47,8 @@ def choose_recipe(trt: Any, model: ModelFile, max_batch: int) -> Recipe:
     width, height = model.card.input_size
     one, most = (1, height, width, 3), (max_batch, height, width, 3)
     # TF32 is on by default, and would round FP32 products to FP16's mantissa.
-    return Recipe(network_flags, flags_on, ("TF32",), (one, one, most), previews)
+    flags_off, is_for_turing = ("TF32",), capability == "7.5" and hasattr(trt, "ComputeCapability")
+    return Recipe(network_flags, flags_on, flags_off, (one, one, most), previews, is_for_turing)
 
 
 def build_engine(
@@ -68,6 +75,11 @@ def build_engine(
         config.clear_flag(getattr(trt.BuilderFlag, name))
     for name in recipe.previews:
         config.set_preview_feature(getattr(trt.PreviewFeature, name), True)
+    if recipe.is_for_turing:
+        config.num_compute_capabilities = 1
+        library.require(config.set_compute_capability(trt.ComputeCapability.SM75, 0), "naming the GPU")
+    if recipe.logs_layers:
+        config.profiling_verbosity = trt.ProfilingVerbosity.DETAILED
     if monitor is not None:
         config.progress_monitor = monitor
     if "FP16" in recipe.flags_on:

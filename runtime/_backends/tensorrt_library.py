@@ -1,15 +1,20 @@
 """Importing TensorRT, and hearing why it failed: its calls return only None or False."""
 
+import importlib
 import logging
 import re
 from collections import deque
 from functools import cache
 from typing import Any
 
-from normocc.runtime._backends.gpu import INSTALL_TENSORRT
+from normocc.runtime._backends.gpu import INSTALL_RTX, INSTALL_TENSORRT
 from normocc.runtime.errors import MissingBackendError
 
 log = logging.getLogger("normocc")
+_PRODUCTS = {
+    "tensorrt": ("TensorRT", (8, 6), INSTALL_TENSORRT),
+    "tensorrt-rtx": ("TensorRT-RTX", (1, 4), INSTALL_RTX),
+}
 
 
 class StartError(RuntimeError):
@@ -17,15 +22,20 @@ class StartError(RuntimeError):
 
 
 class Library:
-    """The `tensorrt` module and the logger that all its objects share and must not outlive."""
+    """A backend's module, and the logger that all its objects share and must not outlive."""
 
-    def __init__(self) -> None:
+    def __init__(self, backend: str = "tensorrt") -> None:
+        title, oldest, cure = _PRODUCTS[backend]
         try:
-            import tensorrt as trt
+            trt: Any = importlib.import_module(backend.replace("-", "_"))
         except (ImportError, OSError) as error:
-            raise MissingBackendError(f"TensorRT cannot be imported ({error}). {INSTALL_TENSORRT}") from error
-        if [int(number) for number in re.findall(r"\d+", trt.__version__)[:2]] < [8, 6]:
-            raise MissingBackendError(f"TensorRT {trt.__version__} is too old. Install 8.6 or later.")
+            raise MissingBackendError(f"{title} cannot be imported ({error}). {cure}") from error
+        numbers = re.findall(r"\d+", trt.__version__)[:3]
+        if tuple(map(int, numbers)) < oldest:
+            raise MissingBackendError(
+                f"{title} {trt.__version__} is too old. Install {oldest[0]}.{oldest[1]} or later."
+            )
+        self.release = f"{backend} {'.'.join(numbers)}"
         errors: deque[str] = deque(maxlen=3)
         warnings: deque[str] = deque(maxlen=3)
 
@@ -40,7 +50,7 @@ class Library:
                     warnings.append(message.strip())
                 log.debug("TensorRT: %s", message)
 
-        self.trt: Any = trt
+        self.trt = trt
         self.logger = Logger()
         self._errors, self._warnings = errors, warnings
 
@@ -69,6 +79,6 @@ class Library:
 
 
 @cache
-def open_library() -> Library:
+def open_library(backend: str = "tensorrt") -> Library:
     """One for the life of the process, as TensorRT keeps the first logger that it is given."""
-    return Library()
+    return Library(backend)

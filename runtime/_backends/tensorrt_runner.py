@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from normocc.runtime._backends.base import DeviceTiming, Outputs
+from normocc.runtime._backends.cuda_frames import FrameCopier
 from normocc.runtime._backends.cuda_graph import Replay
 from normocc.runtime._backends.cuda_memory import Buffer, Gpu
 from normocc.runtime._backends.tensorrt_library import Library
+from normocc.runtime._imaging.on_gpu import GpuFrame
 from normocc.runtime._onnx.engine_graph import THRESHOLD
 
 # CU_STREAM_NON_BLOCKING: other code's work on the default stream neither delays ours nor spoils a capture.
@@ -48,6 +50,7 @@ class Runner:
         self._most_slots = _MOST_SLOTS
         self._stream: Any = None
         self._replay: Any = None
+        self._copier: FrameCopier | None = None
         self._events: list[Any] = []
         self._buffers: dict[str, Buffer] = {}
 
@@ -116,9 +119,12 @@ class Runner:
                 finally:
                     self._stream.synchronize()
 
+    def _bare_context(self) -> Any:
+        return self._engine.create_execution_context()
+
     def _new_context(self) -> Any:
         """An execution context on our buffers, or None if there is no memory for one."""
-        context = self._engine.create_execution_context()
+        context = self._bare_context()
         for name, buffer in self._buffers.items() if context is not None else ():
             self._library.require(context.set_tensor_address(name, int(buffer.device)), f"binding {name}")
         return context
@@ -144,7 +150,7 @@ class Runner:
         self._slots.append(_Slot(context))
         return True
 
-    def run(self, images: NDArray[np.uint8], with_map: bool) -> Outputs:
+    def run(self, images: NDArray[np.uint8] | Sequence[GpuFrame], with_map: bool) -> Outputs:
         count = len(images)
         with self._lock, self._gpu.current():
             self._execute(images, with_map, timed=False)
@@ -157,18 +163,20 @@ class Runner:
             self._execute(images, with_map, timed=True)
             return DeviceTiming(*(start.time_till(end) for start, end in pairwise(self._events)))
 
-    def _execute(self, images: NDArray[np.uint8], with_map: bool, timed: bool) -> None:
+    def _execute(self, images: NDArray[np.uint8] | Sequence[GpuFrame], with_map: bool, timed: bool) -> None:
         if not self._slots:
             raise RuntimeError("the engine has been released")
         count = len(images)
-        self._take_slot(images.shape)
+        shape = images.shape if isinstance(images, np.ndarray) else self._checked_shape(images)
+        self._take_slot(shape)
         slot = self._slots[-1]
         # The first run at a shape updates the context, which cannot be captured.
-        steady, slot.shape = images.shape == slot.shape, ()
+        steady, slot.shape = shape == slot.shape, ()
         if not steady:
             self._replay.forget(id(slot))
-            self._library.require(slot.context.set_input_shape("image", images.shape), "setting the shape")
-        self._buffers["image"].host[:count] = images
+            self._library.require(slot.context.set_input_shape("image", shape), "setting the shape")
+        if isinstance(images, np.ndarray):
+            self._buffers["image"].host[:count] = images
 
         def mark(index: int) -> None:
             if timed:
@@ -176,7 +184,11 @@ class Runner:
 
         try:
             mark(0)
-            self._buffers["image"].upload(count, self._stream)
+            if isinstance(images, np.ndarray):
+                self._buffers["image"].upload(count, self._stream)
+            else:
+                assert self._copier
+                self._copier.copy(images, int(self._buffers["image"].device))
             mark(1)
             if steady:
                 self._replay.launch(self._enqueue, id(slot))
@@ -189,7 +201,14 @@ class Runner:
         finally:
             # After an error or Ctrl-C too, or the next run would touch buffers that are still in use.
             self._stream.synchronize()
-        slot.shape = images.shape
+        slot.shape = shape
+
+    def _checked_shape(self, frames: Sequence[GpuFrame]) -> tuple[int, ...]:
+        _, height, width, _ = self._buffers["image"].host.shape
+        self._copier = self._copier or FrameCopier(self._stream.handle, (width, height))
+        for frame in frames:
+            self._copier.check(frame)
+        return len(frames), height, width, 3
 
     def _enqueue(self) -> None:
         self._library.require(self._slots[-1].context.execute_async_v3(self._stream.handle), "running")
@@ -202,10 +221,15 @@ class Runner:
                 stack.enter_context(self._gpu.current())
             if self._replay is not None:
                 self._replay.forget()
+            if self._copier is not None:
+                self._copier.free()
             self._slots.clear()
-            self._engine = None
-            self._runtime = None
+            self._drop_engine()
             for buffer in self._buffers.values():
                 buffer.free()
             self._events.clear()
             self._stream = None
+
+    def _drop_engine(self) -> None:
+        self._engine = None
+        self._runtime = None

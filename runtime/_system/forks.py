@@ -37,7 +37,7 @@ def is_inherited(engine: object) -> bool:
 
 
 def check(engine: Any) -> None:
-    if is_inherited(engine) and engine.name in ("tensorrt", "cuda"):
+    if is_inherited(engine) and engine.name in ("tensorrt", "tensorrt-rtx", "cuda"):
         raise BackendError(
             "This detector was made before a fork, and a GPU cannot be used after one. "
             "Start the process with multiprocessing's spawn method, and make the detector there."

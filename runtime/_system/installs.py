@@ -8,6 +8,8 @@ _SAME_FILES = (
     _ONNX_RUNTIMES,
     ("tensorrt-cu13-libs", "tensorrt-cu12-libs", "tensorrt-libs"),
     ("tensorrt-cu13-bindings", "tensorrt-cu12-bindings", "tensorrt-bindings"),
+    ("tensorrt-rtx-cu13-libs", "tensorrt-rtx-cu12-libs"),
+    ("tensorrt-rtx-cu13-bindings", "tensorrt-rtx-cu12-bindings"),
     ("normocc", "normocc-runtime"),
 )
 """In each group, the one to keep comes first."""
@@ -62,6 +64,6 @@ def mismatches(versions: Mapping[str, str]) -> list[str]:
     return []
 
 
-def tensorrt_cuda(versions: Mapping[str, str]) -> int | None:
+def tensorrt_cuda(versions: Mapping[str, str], backend: str = "tensorrt") -> int | None:
     """The major version of CUDA that pip's TensorRT is built for."""
-    return next((major for major in (13, 12) if f"tensorrt-cu{major}-bindings" in versions), None)
+    return next((major for major in (13, 12) if f"{backend}-cu{major}-bindings" in versions), None)

@@ -1,4 +1,4 @@
-"""Stand-ins for TensorRT, pycuda, cuda-bindings and ONNX Runtime's CUDA provider.
+"""Stand-ins for TensorRT and TensorRT-RTX, pycuda, cuda-bindings and ONNX Runtime's CUDA provider.
 
 They execute the real graph on the CPU, and report as a `Violation` whatever the real APIs forbid or leave
 undefined. Names without a leading underscore are checked against the real bindings.
@@ -8,7 +8,7 @@ import sys
 from types import ModuleType
 
 from normocc.runtime._backends import cuda_memory, tensorrt_library
-from tests.gpu_doubles import cuda_bindings, machine, pycuda, tensorrt
+from tests.gpu_doubles import cuda_bindings, machine, pycuda, tensorrt, tensorrt_rtx
 
 
 def _module(name, **members):
@@ -28,6 +28,7 @@ def install(patch, version="10.3.0", graphs=True):
     patch.setattr(machine, "current", machine.Machine())
     modules = {
         "tensorrt": _module("tensorrt", **tensorrt.members(version)),
+        "tensorrt_rtx": _module("tensorrt_rtx", **tensorrt_rtx.members()),
         "pycuda": _module("pycuda", driver=pycuda, VERSION_TEXT="2022.2.2"),
         "pycuda.driver": pycuda,
         "cuda.bindings": _module("cuda.bindings", driver=cuda_bindings) if graphs else None,

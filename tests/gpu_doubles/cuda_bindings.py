@@ -1,13 +1,19 @@
-"""The CUDA graph calls of `cuda.bindings.driver`. Each returns a status, then any value."""
+"""The calls of `cuda.bindings.driver` for CUDA graphs and for frames on the GPU.
+
+Each returns a status, then any value.
+"""
 
 import enum as _enum
 import threading as _threading
+from functools import partial as _partial
 
 from tests.gpu_doubles import machine as _machine
+from tests.gpu_doubles import ptx as _ptx
 
 
 class CUresult(_enum.IntEnum):
     CUDA_SUCCESS = 0
+    CUDA_ERROR_INVALID_VALUE = 1
     CUDA_ERROR_STREAM_CAPTURE_INVALIDATED = 901
     CUDA_ERROR_UNKNOWN = 999
 
@@ -15,6 +21,18 @@ class CUresult(_enum.IntEnum):
 class CUstreamCaptureMode(_enum.IntEnum):
     CU_STREAM_CAPTURE_MODE_GLOBAL = 0
     CU_STREAM_CAPTURE_MODE_THREAD_LOCAL = 1
+
+
+class CUpointer_attribute(_enum.IntEnum):
+    CU_POINTER_ATTRIBUTE_DEVICE_POINTER = 3
+
+
+class CUmodule:
+    _work = None
+
+
+class CUevent:
+    _work = None
 
 
 class CUstream:
@@ -92,3 +110,75 @@ def cuGraphDestroy(hGraph):
 
 def cuGraphExecDestroy(hGraphExec):
     return _destroy(hGraphExec, CUgraphExec)
+
+
+def cuPointerGetAttribute(attribute, ptr):
+    machine = _machine.current
+    if machine.enter("cuPointerGetAttribute") or not machine.holds(ptr):
+        return CUresult.CUDA_ERROR_INVALID_VALUE, None
+    return CUresult.CUDA_SUCCESS, ptr
+
+
+def cuModuleLoadData(image):
+    if _machine.current.enter("cuModuleLoadData"):
+        return CUresult.CUDA_ERROR_UNKNOWN, None
+    _machine.current.require(image.endswith(b"\0"), "the text has no end")
+    return _make(CUmodule, image.decode("ascii"))
+
+
+def cuModuleUnload(hmod):
+    return _destroy(hmod, CUmodule)
+
+
+def cuModuleGetFunction(hmod, name):
+    if _machine.current.enter("cuModuleGetFunction") or f".entry {name.decode()}(" not in hmod._work:
+        return CUresult.CUDA_ERROR_UNKNOWN, None
+    return CUresult.CUDA_SUCCESS, hmod
+
+
+def cuLaunchKernel(
+    f,
+    gridDimX,
+    gridDimY,
+    gridDimZ,
+    blockDimX,
+    blockDimY,
+    blockDimZ,
+    sharedMemBytes,
+    hStream,
+    kernelParams,
+    extra,
+):
+    machine = _machine.current
+    if machine.enter("cuLaunchKernel"):
+        return (CUresult.CUDA_ERROR_UNKNOWN,)
+    sides = (gridDimX, gridDimY, gridDimZ), (blockDimX, blockDimY, blockDimZ)
+    run = _partial(_ptx.run_kernel, machine, _work_of(f, CUmodule), *sides, kernelParams[0])
+    machine.submit(hStream._handle, _machine.Work(run, []))
+    return (CUresult.CUDA_SUCCESS,)
+
+
+def cuEventCreate(Flags):
+    if _machine.current.enter("cuEventCreate"):
+        return CUresult.CUDA_ERROR_UNKNOWN, None
+    return _make(CUevent, [])
+
+
+def cuEventDestroy(hEvent):
+    return _destroy(hEvent, CUevent)
+
+
+def cuEventRecord(hEvent, hStream):
+    if _machine.current.enter("cuEventRecord"):
+        return (CUresult.CUDA_ERROR_UNKNOWN,)
+    _work_of(hEvent, CUevent)[:] = [hStream._handle]
+    return (CUresult.CUDA_SUCCESS,)
+
+
+def cuStreamWaitEvent(hStream, hEvent, Flags):
+    machine, [theirs] = _machine.current, _work_of(hEvent, CUevent)
+    if machine.enter("cuStreamWaitEvent"):
+        return (CUresult.CUDA_ERROR_UNKNOWN,)
+    if theirs != _machine.DEFAULT_STREAM:
+        machine.submit(hStream._handle, _machine.Work(_partial(machine.drain, theirs), []))
+    return (CUresult.CUDA_SUCCESS,)

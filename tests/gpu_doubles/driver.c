@@ -1,6 +1,7 @@
 /* Enough of libcuda, on host memory, for the real pycuda and cuda-bindings to run without a GPU. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -8,6 +9,7 @@ enum { SUCCESS = 0, INVALID_VALUE = 1, NO_DEVICE = 100, INVALID_CONTEXT = 201 };
 
 /* Tests read these. */
 int live_objects, graph_launches;
+long long kernel_parameters[7];
 static __thread int depth;
 int context_depth(void) { return depth; }
 
@@ -40,7 +42,7 @@ int cuDriverGetVersion(int *version) { *version = 12060; return SUCCESS; }
 int cuDeviceGet(int *device, int ordinal) { *device = ordinal; return SUCCESS; }
 int cuDeviceGetName(char *name, int size, int device) { strncpy(name, "Host GPU", size); return SUCCESS; }
 int cuDeviceComputeCapability(int *major, int *minor, int device) { *major = 8; *minor = 7; return SUCCESS; }
-int cuDeviceGetAttribute(int *value, int attribute, int device) { *value = attribute; return SUCCESS; }
+int cuDeviceGetAttribute(int *value, int attribute, int device) { *value = attribute == 75 ? 8 : attribute == 76 ? 7 : attribute; return SUCCESS; }
 int cuDeviceTotalMem_v2(size_t *size, int device) { *size = 1 << 30; return SUCCESS; }
 int cuDevicePrimaryCtxRetain(void **context, int device) { *context = &live_objects; return SUCCESS; }
 int cuCtxPushCurrent_v2(void *context) { depth++; return SUCCESS; }
@@ -65,8 +67,24 @@ int cuGraphLaunch(void *executable, void *stream) { graph_launches++; return SUC
 int cuGraphDestroy(void *graph) { return destroy(graph); }
 int cuGraphExecDestroy(void *executable) { return destroy(executable); }
 
+int cuPointerGetAttribute(void **value, int attribute, void *pointer) { *value = pointer; return SUCCESS; }
+int cuModuleLoadData(void **module, const char *text) { return strstr(text, ".entry") ? make(module, 1) : INVALID_VALUE; }
+int cuModuleUnload(void *module) { return destroy(module); }
+int cuModuleGetFunction(void **kernel, void *module, const char *name) { *kernel = module; return SUCCESS; }
+int cuLaunchKernel(void *kernel, unsigned x, unsigned y, unsigned z, unsigned width, unsigned height,
+                   unsigned depth, unsigned shared, void *stream, long long **parameters, void **extra) {
+    for (int at = 0; at < 7; at++) kernel_parameters[at] = *parameters[at];
+    return kernel && stream && !extra ? SUCCESS : INVALID_VALUE;
+}
+
+static int succeed(void) { return SUCCESS; }
+
 /* cuda-bindings finds every function through this one. */
 int cuGetProcAddress_v2(const char *name, void **function, int version, unsigned long long flags, int *status) {
-    *function = dlsym(dlopen("libcuda.so.1", RTLD_NOW), name);
+    char later[128];
+    void *self = dlopen("libcuda.so.1", RTLD_NOW);
+    snprintf(later, sizeof later, "%s_v2", name);
+    *function = dlsym(self, dlsym(self, later) ? later : name);
+    if (!*function) *function = succeed;
     return SUCCESS;
 }

@@ -10,6 +10,8 @@ import numpy as np
 POISON = 0xFF
 """Memory that holds nothing yet reads as NaN."""
 
+DEFAULT_STREAM = 1
+
 current = None
 """The machine in use; `install` sets it."""
 
@@ -54,8 +56,8 @@ class Machine:
         self.start_failure = None
         """A severity's name and what TensorRT logs when it cannot start CUDA."""
         self.during_build = lambda step: None
-        self.timed, self.steps_built = 0, 0
-        """Kinds of layer whose kernels were timed, and steps of builds."""
+        self.timed, self.steps_built, self.compiled = 0, 0, 0
+        """Kinds of layer whose kernels were timed, steps of builds, and what TensorRT-RTX compiled."""
         self.output_gain = 1.0
         """Anything else makes new engines give wrong numbers."""
         self.initialised = False
@@ -63,7 +65,7 @@ class Machine:
         self.live = Counter()
         self.memory, self.pinned, self.queues = {}, {}, {}
         self.thread = _ThreadState()
-        self._numbers = itertools.count(1)
+        self._numbers = itertools.count(DEFAULT_STREAM + 1)
         self._fault = None
         self._lock = threading.RLock()
 
@@ -117,6 +119,10 @@ class Machine:
         address = (next(self._numbers) << 36) + 256
         self.memory[address] = np.full(size, POISON, np.uint8)
         return address
+
+    def holds(self, address):
+        base = (address >> 36 << 36) + 256
+        return base in self.memory and 0 <= address - base < self.memory[base].size
 
     def view(self, address, size):
         base = (address >> 36 << 36) + 256

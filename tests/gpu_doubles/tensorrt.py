@@ -15,7 +15,7 @@ from tests.gpu_doubles.tensorrt_types import refuse, start_cuda
 VERSIONS = ("8.6.1", "10.3.0", "11.4.0.106")
 
 
-def _track(instance, kind, owner=None):
+def track(instance, kind, owner=None):
     """Count an object, and check when it dies that whatever made it is still there."""
     gpu, identity, owner = machine.current, id(instance), owner and weakref.ref(owner)
 
@@ -29,11 +29,11 @@ def _track(instance, kind, owner=None):
 
 
 class Runtime:
-    _version = None
+    _version = _engine_type = None
 
     def __init__(self, logger):
         self._logger = start_cuda("Runtime", logger)
-        _track(self, "runtime")
+        track(self, "runtime")
 
     def deserialize_cuda_engine(self, serialized_engine):
         line, _, graph = bytes(serialized_engine).partition(b"\n")
@@ -42,7 +42,7 @@ class Runtime:
         header = json.loads(line)
         if (header["version"], tuple(header["capability"])) != (self._version, machine.current.capability):
             return refuse(self._logger, "The engine plan file is not compatible with this version or device")
-        return ICudaEngine(self, header, graph)
+        return (self._engine_type or ICudaEngine)(self, header, graph)
 
 
 class ICudaEngine:
@@ -57,7 +57,7 @@ class ICudaEngine:
         self._tensors = {v.name: v.type.tensor_type for v in reversed([*graph.input, *graph.output])}
         self._inputs = [each.name for each in graph.input]
         self._contexts = weakref.WeakSet()
-        _track(self, "engine", runtime)
+        track(self, "engine", runtime)
 
     num_io_tensors = property(lambda self: len(self._tensors))
 
@@ -83,7 +83,7 @@ class IExecutionContext:
         self._tensors, self._inputs = engine._tensors, engine._inputs
         self._batch, self._addresses = -1, {}
         self._changes, self._flushed = 0, None
-        _track(self, "execution context", engine)
+        track(self, "execution context", engine)
 
     def _change(self):
         machine.current.require(not machine.current.in_use(id(self)), "a context changes while it runs")

@@ -14,6 +14,7 @@ from normocc.benchmarks._research.peers.training import time_training, training_
 from normocc.benchmarks._research.results import read_results, write_results
 from normocc.benchmarks.speed.latency import Schedule
 from normocc.runtime import Detector
+from normocc.runtime._backends.advice import ON_GPU
 from normocc.runtime._cli import params
 from normocc.runtime._cli.command import Arguments, command
 from normocc.runtime._cli.command import run as run_command
@@ -42,7 +43,7 @@ def _time_models(arguments: Arguments, environment: PeerEnvironment) -> dict:
             model.stem: stack.enter_context(Detector(model, arguments.backend, threads=arguments.threads))
             for model in arguments.models
         }
-        if any(detector.backend in ("tensorrt", "cuda") for detector in ours.values()):
+        if any(detector.backend in ON_GPU for detector in ours.values()):
             log.warning("The peers run on the CPU and ours on a GPU. For a fair ratio, name a CPU backend.")
         graphs = {PEERS[peer]: environment.graph(peer) for peer in arguments.peer or PEERS}
         schedule = Schedule(arguments.seconds, runs=10)

@@ -59,7 +59,8 @@ def test_a_driver_that_fails_is_not_taken_for_a_machine_with_no_gpu(gpu, tiny_gr
         "cuInit",
         error=pycuda.Error("cuInit failed: system has unsupported display driver / cuda driver combination"),
     )
-    assert Detector(tiny_graph).backend != "tensorrt"
+    with Detector(tiny_graph) as detector:
+        assert detector.backend != "tensorrt"
     assert "Passing over tensorrt" in caplog.text and "Reboot" in caplog.text
     assert isinstance(driver.driver_error("CUDA error 100"), MissingBackendError)
     assert not isinstance(driver.driver_error("CUDA error 803"), MissingBackendError)

@@ -9,11 +9,12 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
-from tests.gpu_doubles import cuda_bindings, pycuda, tensorrt
+from tests.gpu_doubles import cuda_bindings, pycuda, tensorrt, tensorrt_rtx
 from tests.gpu_doubles.tensorrt_types import BUILDER_FLAGS, NETWORK_FLAGS
 
 ROOT = Path(__file__).parents[4]
@@ -75,7 +76,8 @@ def overloads(name, doc):
         [item for item in text.split(", ") if item and not item.startswith("self")] for text in signatures
     ]
     return [
-        [(re.split("[:=]", item)[0].split()[-1], "=" in item) for item in signature] for signature in items
+        [(re.split("[:=]", item)[0].split()[-1].lstrip("*"), "=" in item) for item in signature]
+        for signature in items
     ]
 
 
@@ -116,6 +118,14 @@ def test_the_tensorrt_double_has_the_real_names_signatures_and_flag_bits(version
     compare(double, real, by_name)
     assert in_some & real.keys() == in_some & double.keys()
     assert len(double) > 60
+
+
+def test_the_tensorrt_rtx_double_has_the_real_names_and_signatures():
+    if not find_spec("tensorrt_rtx"):
+        pytest.skip("TensorRT-RTX is not installed")
+    double = {path: item for path, item in surface(tensorrt_rtx.members()).items() if "__init__" not in path}
+    compare(double, json.loads(python(DESCRIBE, [], "tensorrt_rtx", *double)), by_name)
+    assert "IRuntimeCache.deserialize" in double
 
 
 def test_the_pycuda_double_has_the_real_names_and_signatures():
@@ -207,16 +217,21 @@ def host_driver(tmp_path_factory):
     return [folder, real]
 
 
-def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(host_driver):
+@pytest.mark.parametrize("memory_library", ["pycuda", "cuda-bindings"])
+def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(host_driver, memory_library):
+    pytest.importorskip("cuda.bindings.driver", reason="cuda-bindings is not installed")
     script = """
-        import ctypes, types
+        import ctypes, sys, types
         from concurrent.futures import ThreadPoolExecutor
         from unittest.mock import Mock
         import numpy as np
         from normocc.runtime._backends.cuda_memory import open_gpu
         from normocc.runtime._backends.gpu import gpu_name
         from normocc.runtime._backends.tensorrt_runner import Runner
+        from normocc.runtime._imaging.on_gpu import GpuFrame
 
+        if sys.argv[1] != "pycuda":
+            sys.modules["pycuda"] = None
         # In TensorRT's place: the score is a frame's first four bytes, and the map is left alone.
         shapes, addresses = {"image": (2, 1, 4, 3), "score": (2, 1), "anomaly_map": (2, 1, 1, 4)}, {}
         context = Mock(get_tensor_shape=shapes.get, set_tensor_address=addresses.__setitem__)
@@ -238,29 +253,33 @@ def test_the_runner_works_on_the_real_pycuda_and_cuda_bindings_across_threads(ho
 
         gpu = open_gpu()
         assert gpu.conditions == {"device": gpu_name(), "compute_capability": "8.7", "cuda_driver": "12.6"}
+        assert list(gpu.memory_library) == sys.argv[1:] and gpu.size == (16, 1 << 30)
         runner = Runner(gpu, library)
         runner.load(b"")
         in_new_thread(runner.allocate, shapes["image"])
         image = np.float32([1.5, 0, 0]).view(np.uint8).reshape(1, 1, 4, 3)
         assert in_new_thread(runner.run, image, True)[0].tolist() == [1.5]
         assert in_new_thread(runner.time, image, False) == (2, 2, 2)
-        replays = runner.replay_state != "off (cuda-bindings is not installed)"
-        assert (launches.value, live.value) == (replays, 3 + 3 + 1 + 4 + replays)
+        assert (launches.value, live.value) == (1, 3 + 3 + 1 + 4 + 1)
+        in_new_thread(runner.run, [GpuFrame(1 << 40, -64, 4, -1, stream=1)], False)
+        launched = list((ctypes.c_longlong * 7).in_dll(driver, "kernel_parameters"))
+        assert launched == [addresses["image"], 1 << 40, -64, 4, -1, 4, 1]
         in_new_thread(runner.release)
         print(live.value)
     """
-    assert python(script, host_driver) == "0\n"
+    assert python(script, host_driver, memory_library) == "0\n"
 
 
-def test_a_hidden_gpu_is_missing_to_the_real_pycuda_and_driver(host_driver):
+def test_a_hidden_gpu_is_missing_to_the_real_bindings_and_driver(host_driver):
     script = """
+        import sys
         from normocc.runtime._backends.cuda_memory import open_gpu
         from normocc.runtime._backends.gpu import gpu_name
         from normocc.runtime.errors import MissingBackendError
-        for step in open_gpu, gpu_name:
+        for step in open_gpu, gpu_name, lambda: sys.modules.update(pycuda=None) or open_gpu():
             try:
                 step()
             except MissingBackendError as error:
                 print(error)
     """
-    assert python(script, host_driver, CUDA_VISIBLE_DEVICES="").count("No NVIDIA GPU can be used") == 2
+    assert python(script, host_driver, CUDA_VISIBLE_DEVICES="").count("No NVIDIA GPU can be used") == 3

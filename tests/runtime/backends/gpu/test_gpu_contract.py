@@ -17,8 +17,10 @@ EXPORTED = sorted((Path(__file__).parents[3] / "fixtures").glob("format*/*.onnx"
 TARGETS = [
     *(f"tensorrt-double-{version}" for version in VERSIONS),
     "tensorrt-double-without-graphs",
+    "tensorrt-rtx-double",
     "cuda-double",
     pytest.param("tensorrt", marks=pytest.mark.gpu),
+    pytest.param("tensorrt-rtx", marks=pytest.mark.gpu),
     pytest.param("cuda", marks=pytest.mark.gpu),
 ]
 
@@ -28,6 +30,8 @@ def backend(request, install, monkeypatch, tiny_graph, tmp_path_factory):
     name, _, variant = request.param.partition("-double")
     if request.param == "cuda-double":
         ort_cuda.install(monkeypatch)
+    elif request.param == "tensorrt-rtx-double":
+        install()
     elif variant == "-without-graphs":
         install(graphs=False)
     elif variant:
@@ -120,7 +124,7 @@ def test_threads_open_and_use_their_own_detectors_at_once(backend, tiny_graph):
 def test_a_second_start_uses_the_cache_and_a_damaged_entry_is_replaced(backend, tiny_graph, cache):
     check_against_cpu(tiny_graph, backend, [1])
     entries = {path: path.stat().st_ino for path in cache.glob("tensorrt*")}
-    assert len(entries) == (backend == "tensorrt")
+    assert len(entries) == (backend != "cuda")
     check_against_cpu(tiny_graph, backend, [1])
     assert {path: path.stat().st_ino for path in cache.glob("tensorrt*")} == entries
     for path in entries:
@@ -138,7 +142,7 @@ def test_a_mismatch_with_the_references_is_refused_and_not_cached(backend, tiny_
 
 def test_auto_takes_a_gpu(backend, tiny_graph):
     with Detector(tiny_graph) as detector:
-        assert detector.backend in ("tensorrt", backend)
+        assert detector.backend in ("tensorrt", "tensorrt-rtx", backend)
 
 
 def test_device_timing_is_by_stage(backend, tiny_graph):
@@ -155,7 +159,7 @@ def test_conditions_name_the_device_and_library_after_close_too(backend, tiny_gr
     detector.close()
     detector.engine.close()
     conditions = detector.engine.conditions()
-    assert conditions["device"] and conditions["tensorrt" if backend == "tensorrt" else "onnxruntime"]
+    assert conditions["device"] and conditions["onnxruntime" if backend == "cuda" else backend]
     assert conditions.get("cuda_graph") != "off (capture failed)"
     with pytest.raises(BackendError):
         detector.engine.run(frames(1))

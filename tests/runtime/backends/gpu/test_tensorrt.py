@@ -13,7 +13,7 @@ import onnx
 import pytest
 
 from normocc.runtime import BackendError, Detector
-from normocc.runtime._backends import tensorrt, tensorrt_build
+from normocc.runtime._backends import cuda_memory, tensorrt, tensorrt_build
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime.errors import MissingBackendError
 from tests.gpu_doubles.graphs import frames, write_graph
@@ -54,6 +54,8 @@ def test_on_8_an_fp16_graph_would_overflow_without_the_constraints(install, tmp_
 )
 def test_a_missing_library_names_the_fix(gpu, tiny_graph, monkeypatch, module, message):
     monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "cuda.bindings", None)
+    monkeypatch.setattr(cuda_memory, "driver_version", lambda: "12.6")
     with pytest.raises(MissingBackendError, match=f"{message}.*pip install tensorrt pycuda"):
         start(tiny_graph)
 
