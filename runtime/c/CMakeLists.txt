@@ -39,16 +39,26 @@ else()
   set(platform posix)
 endif()
 add_library(normocc SHARED
-  src/advice.c src/bf16.c src/card.c src/detector.c src/engine_cache.c src/error.c src/files.c src/formats.c
-  src/frames.c src/map.c src/metadata.c src/openvino.c src/openvino_session.c src/ort_session.c
-  src/platform_${platform}.c src/providers.c src/reference.c src/regions.c src/resize.c src/rows.c
-  src/runtime.c src/score.c src/search.c src/session.c src/unpack.c)
+  src/advice.c src/bf16.c src/cache_file.c src/card.c src/cuda_driver.c src/cuda_frames.c src/detector.c
+  src/engine_cache.c src/engine_graph.c src/error.c src/files.c src/formats.c src/frames.c src/map.c
+  src/metadata.c src/openvino.c src/openvino_session.c src/platform_${platform}.c src/providers.c
+  src/reference.c src/regions.c src/resize.c src/rows.c src/score.c src/search.c src/session.c src/sha256.c
+  src/tensorrt.c src/tensorrt_cache.c src/tensorrt_engine.c src/unpack.c)
+if(ONNXRUNTIME_INCLUDE_DIR)
+  target_sources(normocc PRIVATE src/ort_session.c src/runtime.c)
+  target_include_directories(normocc SYSTEM PRIVATE ${ONNXRUNTIME_INCLUDE_DIR})
+else()
+  target_sources(normocc PRIVATE src/without_onnxruntime.c)
+endif()
 add_library(normocc::normocc ALIAS normocc)
+set(kernel ${PROJECT_SOURCE_DIR}/../_backends/to_rgb.ptx)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${kernel})
+file(READ ${kernel} to_rgb_ptx HEX)
+string(REGEX REPLACE "(..)" "0x\\1," to_rgb_ptx "${to_rgb_ptx}")
 configure_file(src/config.h.in generated/config.h ESCAPE_QUOTES)
 target_include_directories(normocc
   PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
   PRIVATE ${PROJECT_BINARY_DIR}/generated)
-target_include_directories(normocc SYSTEM PRIVATE ${ONNXRUNTIME_INCLUDE_DIR})
 target_link_libraries(normocc PRIVATE Threads::Threads ${CMAKE_DL_LIBS} $<$<BOOL:${UNIX}>:m>)
 set_target_properties(normocc PROPERTIES
   VERSION ${abi_version}.${PROJECT_VERSION} SOVERSION ${abi_version}
@@ -70,6 +80,7 @@ elseif(NOT MSVC AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   endif()
 endif()
 
+include(cmake/tensorrt.cmake)
 if(NORMOCC_EXAMPLES)
   include(cmake/examples.cmake)
 endif()

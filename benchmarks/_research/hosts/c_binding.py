@@ -21,7 +21,7 @@ class Options(ctypes.Structure):
         ("size", c_size_t),
         *((name, c_int32) for name in ("provider", "device", "threads", "max_batch")),
         ("threshold", c_double),
-        *((name, c_char_p) for name in ("cache_dir", "onnxruntime", "openvino")),
+        *((name, c_char_p) for name in ("cache_dir", "onnxruntime", "openvino", "tensorrt")),
     )
 
 
@@ -34,6 +34,7 @@ class Info(ctypes.Structure):
         *((name, c_char_p) for name in ("provider_name", "precision", "onnxruntime_version", "warnings")),
         ("openvino_version", c_char_p),
         *((name, c_int32) for name in ("black", "white")),
+        ("tensorrt_version", c_char_p),
     )
 
 
@@ -93,7 +94,7 @@ class CDetector:
     ) -> None:
         self._library = ctypes.CDLL(os.path.abspath(library))
         self._library.normocc_last_error.restype = self._library.normocc_status_name.restype = c_char_p
-        for name in {"cache_dir", "onnxruntime", "openvino"} & options.keys():
+        for name in {"cache_dir", "onnxruntime", "openvino", "tensorrt"} & options.keys():
             options[name] = os.fsencode(options[name])
         settings = byref(Options(ctypes.sizeof(Options), PROVIDERS.index(provider), **options))
         self._handle = c_void_p()

@@ -144,10 +144,13 @@ static int score_files(const char *model, char **paths, int count, const normocc
     normocc_get_info(detector, &info);
     if (info.warnings[0])
         fprintf(stderr, "warning: %s\n", info.warnings);
-    bool on_openvino = info.openvino_version[0];
-    fprintf(stderr, "Backend: %s (%s), %s %s\n", info.provider_name, info.precision,
-            on_openvino ? "OpenVINO" : "ONNX Runtime",
-            on_openvino ? info.openvino_version : info.onnxruntime_version);
+    fprintf(stderr, "Backend: %s (%s), ", info.provider_name, info.precision);
+    if (info.tensorrt_version[0])
+        fprintf(stderr, "TensorRT %s\n", info.tensorrt_version);
+    else if (info.openvino_version[0])
+        fprintf(stderr, "OpenVINO %s\n", info.openvino_version);
+    else
+        fprintf(stderr, "ONNX Runtime %s\n", info.onnxruntime_version);
     bool failed = false;
     for (int index = 0; index < count; index++)
         failed |= !score_file(detector, &info, paths[index]);

@@ -61,9 +61,9 @@ enum {
     NORMOCC_ERROR_DAMAGED_MODEL = 7, /* Truncated or corrupt. */
     NORMOCC_ERROR_FOREIGN_MODEL = 8, /* Not written by normocc-export; a checkpoint, for example. */
     NORMOCC_ERROR_NEWER_MODEL = 9,   /* Written by a later release, in a format unknown to this one. */
-    NORMOCC_ERROR_NO_RUNTIME = 10,   /* ONNX Runtime's or OpenVINO's library is missing or too old. */
+    NORMOCC_ERROR_NO_RUNTIME = 10,   /* The library behind a provider is missing or too old. */
     NORMOCC_ERROR_NO_PROVIDER = 11,  /* The provider asked for is missing, or is not for this graph. */
-    NORMOCC_ERROR_RUNTIME = 12,      /* ONNX Runtime or OpenVINO failed. */
+    NORMOCC_ERROR_RUNTIME = 12,      /* That library, or the GPU's driver, failed. */
     NORMOCC_ERROR_REFERENCE = 13,    /* The provider's outputs differ from those stored at export. */
     NORMOCC_ERROR_NOT_FINITE = 14,   /* The graph gave NaN or infinity for this frame. */
     NORMOCC_ERROR_OUT_OF_MEMORY = 15
@@ -72,9 +72,9 @@ enum {
 typedef int32_t normocc_provider;
 enum {
     NORMOCC_PROVIDER_AUTO = 0, /* The first that works of TENSORRT, CUDA, OPENVINO_BF16, OPENVINO and CPU. */
-    NORMOCC_PROVIDER_TENSORRT = 1,
+    NORMOCC_PROVIDER_TENSORRT = 1, /* Native, or ONNX Runtime's in a build that found no TensorRT. */
     NORMOCC_PROVIDER_CUDA = 2,
-    NORMOCC_PROVIDER_CPU = 3, /* ONNX Runtime's, as are the two above. */
+    NORMOCC_PROVIDER_CPU = 3, /* ONNX Runtime's, as is the one above. */
     NORMOCC_PROVIDER_OPENVINO = 4,
     NORMOCC_PROVIDER_OPENVINO_BF16 = 5 /* The same in BF16, on a CPU that has it. */
 };
@@ -133,6 +133,8 @@ typedef struct normocc_options {
     const char *onnxruntime;   /* Its library, or a folder or Python environment that has it. Default:
                                   $NORMOCC_ONNXRUNTIME, the loader's path, then the copy that CMake found. */
     const char *openvino;      /* The same for OpenVINO, with $NORMOCC_OPENVINO. */
+    const char *tensorrt; /* The module libnormocc_tensorrt, or its folder. Default: $NORMOCC_TENSORRT, then
+ the one beside this library. */
 } normocc_options;
 
 /* The strings last until the detector is closed. */
@@ -151,6 +153,7 @@ typedef struct normocc_info {
     const char *warnings;         /* Lines worth logging, such as why AUTO passed over a GPU. Usually "". */
     const char *openvino_version; /* "" unless it is in use. */
     int32_t black, white; /* The 16-bit counts that the model reads as those; both 0 if it has none. */
+    const char *tensorrt_version; /* "" unless the native provider is in use. */
 } normocc_info;
 
 typedef struct normocc_frame {
@@ -211,6 +214,17 @@ NORMOCC_API normocc_status normocc_score_regions(normocc_detector *detector, con
  * a reject, also past NORMOCC_MAX_BATCH; of a count past 2^24, which is no array's, the first is. */
 NORMOCC_API normocc_status normocc_score_batch(normocc_detector *detector, const normocc_frame *frames,
                                                size_t count, normocc_result *results);
+
+/* The same two for frames whose `pixels` are a pointer on the detector's GPU; each `map` is still the host's.
+ * They need the native TensorRT provider, and frames of the graph's input size in MONO8, RGB, BGR, RGBA or
+ * BGRA. `stream` is the cudaStream_t that fills them, or NULL for the default one. They are read after the
+ * work that is queued there, and not after the call. */
+NORMOCC_API normocc_status normocc_score_gpu(normocc_detector *detector, const normocc_frame *frames,
+                                             size_t count, void *stream, normocc_result *results);
+NORMOCC_API normocc_status normocc_score_gpu_regions(normocc_detector *detector, const normocc_frame *frame,
+                                                     void *stream, normocc_result *result,
+                                                     normocc_region *regions, size_t region_size, size_t room,
+                                                     size_t *count);
 
 /* Write the frame as the graph would see it: input_height rows of input_width RGB pixels, not padded,
  * into `length` bytes. Scoring does this by itself; use it to check a camera's format and stride. */

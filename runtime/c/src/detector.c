@@ -2,6 +2,7 @@
 #include "detector.h"
 
 #include <math.h>
+#include <string.h>
 
 #include "files.h"
 #include "providers.h"
@@ -111,6 +112,7 @@ void normocc_close(normocc_detector *detector) {
     close_session(&detector->session);
     close_runtime(&detector->libraries.onnxruntime);
     close_openvino(&detector->libraries.openvino);
+    close_tensorrt(&detector->libraries.tensorrt);
     free_card(&detector->card);
     free_preparer(&detector->preparer);
     free(detector->images.data);
@@ -161,6 +163,7 @@ normocc_status normocc_get_info(normocc_detector *detector, normocc_info *info) 
         .openvino_version = is_openvino(detector->session.provider) ? libraries->openvino.version : "",
         .black = card->levels.black,
         .white = card->levels.white,
+        .tensorrt_version = libraries->tensorrt.version,
     };
     unlock(&detector->turn);
     memset(info, 0, whole.size);

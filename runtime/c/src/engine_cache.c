@@ -2,29 +2,15 @@
 
 #include <inttypes.h>
 #include <string.h>
-#include <time.h>
 
+#include "cache_file.h"
 #include "files.h"
-
-/* The same place as `cache_folder` in runtime/files.py. */
-static bool default_cache(char *cache) {
-    char base[PATH_BYTES];
-    if (get_variable("NORMOCC_CACHE", cache))
-        return true;
-    if (get_variable("XDG_CACHE_HOME", base))
-        return join_path(cache, base, "normocc");
-    return (get_variable("HOME", base) || get_variable("USERPROFILE", base)) &&
-           join_path(cache, base, ".cache/normocc");
-}
 
 bool name_cache_entry(CacheEntry *entry, const char *cache, Span model, const Libraries *libraries,
                       const Settings *settings) {
-    char fallback[PATH_BYTES], name[128], draft[192];
-    if (!cache || !*cache) {
-        if (!default_cache(fallback))
-            return false;
-        cache = fallback;
-    }
+    char folder[PATH_BYTES], name[128];
+    if (!find_cache(folder, cache))
+        return false;
     const OpenVino *openvino = &libraries->openvino;
     /* Entries named "openvino-bf16" alone have their distances in BF16 too, and must never be taken. */
     bool is_bf16 = settings->provider == NORMOCC_PROVIDER_OPENVINO_BF16;
@@ -38,20 +24,12 @@ bool name_cache_entry(CacheEntry *entry, const char *cache, Span model, const Li
                  settings->max_batch, settings->precision_flags ? "-flags" : "");
     for (char *slash; (slash = strchr(name, '/'));) /* OpenVINO's version ends with its branch. */
         *slash = '-';
-    /* The address tells threads apart, and the time tells apart containers with the same process id. */
-    snprintf(draft, sizeof draft, ".%s.%lx-%" PRIxPTR "-%" PRIx64 ".tmp", name, process_id(),
-             (uintptr_t)entry, (uint64_t)time(NULL));
-    return join_path(entry->cache, cache, ".") && join_path(entry->folder, cache, name) &&
-           join_path(entry->draft, cache, draft);
+    return join_path(entry->cache, folder, ".") && join_path(entry->folder, folder, name) &&
+           name_draft(entry->draft, entry->folder);
 }
 
 bool make_draft(const CacheEntry *entry) {
-    char parent[PATH_BYTES] = "";
-    for (size_t at = 0; entry->draft[at]; at++) {
-        if (at && (entry->draft[at] == '/' || entry->draft[at] == '\\'))
-            make_folder(parent);
-        parent[at] = entry->draft[at];
-    }
+    make_parents(entry->draft);
     return make_folder(entry->draft);
 }
 

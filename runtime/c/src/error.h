@@ -22,6 +22,9 @@ normocc_status out_of_memory(void);
 /* Add a line to `lines`, a string in MESSAGE_BYTES bytes. What does not fit is dropped. */
 LIKE_PRINTF(2) void add_line(char *lines, const char *format, ...);
 
+/* Makes a call only while none before it has failed, which is while `status` is 0 or NULL. */
+#define THEN(status, call) ((status) = (status) ? (status) : (call))
+
 #define TRY(call)                                                                                            \
     do {                                                                                                     \
         normocc_status tried = (call);                                                                       \

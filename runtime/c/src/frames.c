@@ -17,7 +17,7 @@ static normocc_status check_sides(const normocc_frame *frame, Format format) {
     return NORMOCC_OK;
 }
 
-static normocc_status check_frame(const normocc_frame *frame, Format format, Levels levels) {
+normocc_status check_frame(const normocc_frame *frame, Format format, Levels levels) {
     if (!frame->pixels)
         return fail(NORMOCC_ERROR_NULL_POINTER, "The frame's pixels are NULL. Give the camera's buffer.");
     if (!within_limits(frame_size(frame)))

@@ -14,6 +14,9 @@ static inline Size frame_size(const normocc_frame *frame) {
     return (Size){frame->width, frame->height};
 }
 
+/* Whether its description makes sense. No pixel is read. */
+normocc_status check_frame(const normocc_frame *frame, Format format, Levels levels);
+
 /* Check a frame, then write it as RGB of `size`. No pixel of a frame that fails the check is read. */
 normocc_status prepare_frame(Preparer *preparer, const normocc_frame *frame, Levels levels, Size size,
                              uint8_t *rgb);

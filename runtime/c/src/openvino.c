@@ -7,10 +7,7 @@
 
 enum { OLDEST_YEAR = 2025 };
 
-static const struct {
-    const char *name;
-    size_t offset;
-} calls[] = {
+static const Call calls[] = {
     {"ov_get_openvino_version", offsetof(OpenVino, get_version)},
     {"ov_version_free", offsetof(OpenVino, version_free)},
     {"ov_get_last_err_msg", offsetof(OpenVino, last_error)},
@@ -37,12 +34,8 @@ static const struct {
 
 static bool load_library(const char *path, void *context, char *why) {
     OpenVino *openvino = context;
-    for (size_t index = 0; index < sizeof calls / sizeof *calls; index++) {
-        Function function = load_function(path, calls[index].name, why);
-        if (!function)
-            return false;
-        memcpy((char *)openvino + calls[index].offset, &function, sizeof function);
-    }
+    if (!load_calls(path, calls, sizeof calls / sizeof *calls, openvino, why))
+        return false;
     OvVersion version = {0};
     if (openvino->get_version(&version) == 0)
         snprintf(openvino->version, sizeof openvino->version, "%s", version.number);

@@ -2,6 +2,8 @@
 
 #include <stdio.h>
 
+#include "ort_api.h"
+
 static const char *const in_onnxruntime[] = {
     [NORMOCC_PROVIDER_TENSORRT] = "TensorrtExecutionProvider",
     [NORMOCC_PROVIDER_CUDA] = "CUDAExecutionProvider",
@@ -22,9 +24,6 @@ bool has_provider(const Runtime *runtime, normocc_provider provider) {
     api->ReleaseStatus(status);
     return found;
 }
-
-/* Makes each call of ONNX Runtime only while none before it has failed. */
-#define THEN(status, call) ((status) = (status) ? (status) : (call))
 
 static OrtStatus *add_cuda(const OrtApi *api, OrtSessionOptions *options, const Settings *settings) {
     char device[16];

@@ -10,9 +10,9 @@ typedef struct {
     normocc_provider provider;
     Size size, map_size;
     int32_t kind_count;
-    OrtSession *graph;
-    OrtRunOptions *run_options;
-    OrtMemoryInfo *host_memory;
+    struct OrtSession *graph;
+    struct OrtRunOptions *run_options;
+    struct OrtMemoryInfo *host_memory;
 } OrtGraph;
 
 /* Whether this build of ONNX Runtime has the provider. Its libraries or its GPU may still be missing. */

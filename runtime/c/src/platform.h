@@ -17,6 +17,9 @@
 #define OPENVINO_NAME "openvino_c.dll"
 #define OPENVINO_PREFIX OPENVINO_NAME
 #define OPENVINO_IN_RELEASE "runtime/bin/intel64/Release"
+#define CUDA_DRIVER_NAME "nvcuda.dll"
+#define TENSORRT_MODULE_NAME "normocc_tensorrt.dll"
+#define TENSORRT_8_NAME "nvinfer.dll"
 #elif defined(__APPLE__)
 #define ONNXRUNTIME_NAMES "libonnxruntime.1.dylib", "libonnxruntime.dylib"
 #define ONNXRUNTIME_PREFIX "libonnxruntime.1."
@@ -29,6 +32,12 @@
 #define OPENVINO_NAME "libopenvino_c.so"
 #define OPENVINO_PREFIX OPENVINO_NAME
 #define OPENVINO_IN_RELEASE "runtime/lib/intel64"
+#endif
+
+#ifndef _WIN32
+#define CUDA_DRIVER_NAME "libcuda.so.1"
+#define TENSORRT_MODULE_NAME "libnormocc_tensorrt.so"
+#define TENSORRT_8_NAME "libnvinfer.so.8"
 #endif
 
 enum { PATH_BYTES = 4096 };
@@ -54,6 +63,12 @@ void set_variable_if_unset(const char *name, const char *value);
 typedef void (*Function)(void);
 Function load_function(const char *library, const char *name, char *why);
 
+/* Whether the process has this library already. It is not loaded by asking. */
+bool is_loaded(const char *library);
+
+/* Write PATH_BYTES of the folder that holds libnormocc. */
+bool find_own_folder(char *folder);
+
 /* Whether the program was built with a sanitizer. */
 bool is_sanitized(void);
 
@@ -62,6 +77,7 @@ int keeping_signal_stack(int (*work)(void *context), void *context);
 
 /* Open a regular file to read, or set errno. */
 FILE *open_file(const char *path, uint64_t *length);
+FILE *create_file(const char *path);
 bool is_folder(const char *path);
 bool make_folder(const char *path);
 /* Call `visit` with the path and the name of each entry. */
@@ -69,6 +85,7 @@ void list_folder(const char *folder, void (*visit)(const char *path, const char 
                  void *context);
 /* Remove a file or an empty folder. */
 void remove_path(const char *path);
+/* A file replaces any other of that name. */
 bool rename_path(const char *from, const char *to);
 unsigned long process_id(void);
 

@@ -1,5 +1,4 @@
-#define _POSIX_C_SOURCE 200809L
-#define _DEFAULT_SOURCE /* For on_exit and sigaltstack. */
+#define _GNU_SOURCE /* For dladdr, on_exit and sigaltstack. */
 #include "platform.h"
 
 #include <dirent.h>
@@ -47,6 +46,26 @@ Function load_function(const char *library, const char *name, char *why) {
     return function;
 }
 
+bool is_loaded(const char *library) {
+    void *handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD);
+    return handle && dlclose(handle) == 0;
+}
+
+static char own_folder[PATH_BYTES];
+
+/* As the library is loaded, since its path may be relative to a working folder that changes later. */
+__attribute__((constructor)) static void note_own_folder(void) {
+    Dl_info place;
+    char *path = dladdr(own_folder, &place) ? realpath(place.dli_fname, NULL) : NULL;
+    if (path)
+        snprintf(own_folder, PATH_BYTES, "%.*s", (int)(strrchr(path, '/') - path), path);
+    free(path);
+}
+
+bool find_own_folder(char *folder) {
+    return *strcpy(folder, own_folder) != '\0';
+}
+
 bool is_sanitized(void) {
     char why[PATH_BYTES];
     return load_function(NULL, "__sanitizer_set_report_path", why) != NULL;
@@ -75,6 +94,10 @@ FILE *open_file(const char *path, uint64_t *length) {
     }
     *length = (uint64_t)status.st_size;
     return fopen(path, "rb");
+}
+
+FILE *create_file(const char *path) {
+    return fopen(path, "wb");
 }
 
 bool is_folder(const char *path) {

@@ -56,6 +56,22 @@ Function load_function(const char *library, const char *name, char *why) {
     return function;
 }
 
+bool is_loaded(const char *library) {
+    return GetModuleHandleW(WIDE(library)) != NULL;
+}
+
+bool find_own_folder(char *folder) {
+    static const wchar_t inside[] = L"";
+    wchar_t path[PATH_BYTES], *end = NULL;
+    HMODULE own;
+    DWORD flags = GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_UNCHANGED_REFCOUNT;
+    if (GetModuleHandleExW(flags, inside, &own) && GetModuleFileNameW(own, path, PATH_BYTES))
+        end = wcsrchr(path, L'\\');
+    if (end)
+        *end = 0;
+    return end && narrow(path, folder);
+}
+
 bool is_sanitized(void) {
     return false; /* It changes nothing here. */
 }
@@ -74,6 +90,10 @@ FILE *open_file(const char *path, uint64_t *length) {
     }
     *length = (uint64_t)status.st_size;
     return _wfopen(WIDE(path), L"rb");
+}
+
+FILE *create_file(const char *path) {
+    return _wfopen(WIDE(path), L"wb");
 }
 
 bool is_folder(const char *path) {
@@ -105,7 +125,7 @@ void remove_path(const char *path) {
 }
 
 bool rename_path(const char *from, const char *to) {
-    return MoveFileW(WIDE(from), WIDE(to));
+    return MoveFileExW(WIDE(from), WIDE(to), is_folder(from) ? 0 : MOVEFILE_REPLACE_EXISTING);
 }
 
 unsigned long process_id(void) {

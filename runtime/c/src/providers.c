@@ -1,8 +1,12 @@
 #include "providers.h"
 
+#include <string.h>
+
 #include "advice.h"
+#include "cache_file.h"
 #include "engine_cache.h"
 #include "reference.h"
+#include "tensorrt_cache.h"
 
 typedef struct {
     Session *session;
@@ -50,19 +54,35 @@ static normocc_status open_cached(const Request *request, Settings settings) {
     if (drafted && !saved && !is_openvino(settings.provider))
         forget_timings(&entry);
     if (status == NORMOCC_OK && !saved)
-        add_line(request->warnings, "The engine cache cannot be written, so the next start will build again. "
-                                    "Set cache_dir or NORMOCC_CACHE to a writable folder.");
+        add_line(request->warnings, CACHE_IS_READ_ONLY);
     return status;
 }
 
-static normocc_status open_tensorrt(const Request *request, Settings settings) {
+/* From TensorRT 10, ONNX Runtime's provider obeys the graph's types, but only if no precision flag is set:
+ * one would let distances drop to FP16. TensorRT 8 refuses a graph below FP32 without one. Which of them the
+ * provider uses shows only once it has loaded it. */
+static normocc_status open_tensorrt_provider(const Request *request, Settings settings) {
     normocc_status status = open_cached(request, settings);
-    /* From TensorRT 10 the provider obeys the graph's types, but only if no precision flag is set.
-     * TensorRT 8 refuses a graph below FP32 without one. The provider does not say which it has. */
-    if (status == NORMOCC_ERROR_RUNTIME && strcmp(request->card->precision, "fp32") != 0) {
-        settings.precision_flags = true;
-        status = open_cached(request, settings);
-    }
+    if (status != NORMOCC_ERROR_RUNTIME || !strcmp(request->card->precision, "fp32") ||
+        !is_loaded(TENSORRT_8_NAME))
+        return status;
+    settings.precision_flags = true;
+    TRY(open_cached(request, settings));
+    if (strstr(request->card->precision, "fp16"))
+        add_line(request->warnings,
+                 "Under ONNX Runtime, TensorRT 8 may lower any layer to FP16. This engine passed "
+                 "the reference check, but the native provider keeps the graph's precisions.");
+    return NORMOCC_OK;
+}
+
+static normocc_status open_native(const Request *request) {
+    TensorRt *tensorrt = &request->libraries->tensorrt;
+    const normocc_options *options = request->options;
+    normocc_status status = open_tensorrt(tensorrt, options->tensorrt, options->device);
+    THEN(status, open_native_session(request->session, tensorrt, request->model, request->card, options,
+                                     request->warnings));
+    if (status != NORMOCC_OK)
+        close_tensorrt(tensorrt);
     return status;
 }
 
@@ -88,7 +108,7 @@ static normocc_status open_named(const Request *request, normocc_provider provid
                          .threads = options->threads,
                          .max_batch = options->max_batch};
     if (provider == NORMOCC_PROVIDER_TENSORRT)
-        return open_tensorrt(request, settings);
+        return open_tensorrt_provider(request, settings);
     return is_openvino(provider) ? open_cached(request, settings) : open_checked(request, settings);
 }
 
@@ -111,7 +131,17 @@ static normocc_status open_fastest(const Request *request) {
     static const normocc_provider order[] = {NORMOCC_PROVIDER_TENSORRT, NORMOCC_PROVIDER_CUDA,
                                              NORMOCC_PROVIDER_OPENVINO_BF16, NORMOCC_PROVIDER_OPENVINO};
     const normocc_options *options = request->options;
-    for (size_t index = 0; index < sizeof order / sizeof *order; index++) {
+    size_t first = 0;
+    if (has_tensorrt_module(options->tensorrt)) {
+        normocc_status status = open_native(request);
+        if (status == NORMOCC_OK ||
+            (status == NORMOCC_ERROR_NO_RUNTIME && is_tensorrt_named(options->tensorrt)))
+            return status;
+        if (status != NORMOCC_ERROR_NO_PROVIDER) /* Only a machine with no GPU is passed over quietly. */
+            add_line(request->warnings, "Passing over tensorrt: %s", normocc_last_error());
+        first = status != NORMOCC_ERROR_NO_RUNTIME; /* Under ONNX Runtime it would fare no better. */
+    }
+    for (size_t index = first; index < sizeof order / sizeof *order; index++) {
         normocc_provider provider = order[index];
         normocc_status loaded = load_library(request, provider);
         bool is_named = is_openvino(provider) ? is_openvino_named(options->openvino)
@@ -130,16 +160,40 @@ static normocc_status open_fastest(const Request *request) {
     return open_named(request, NORMOCC_PROVIDER_CPU);
 }
 
+static normocc_status open_offered(const Request *request, normocc_provider provider) {
+    TRY(load_library(request, provider));
+    TRY(check_offered(request, provider));
+    return open_named(request, provider);
+}
+
+/* The native provider, or ONNX Runtime's if the module is absent or cannot be loaded. */
+static normocc_status open_any_tensorrt(const Request *request) {
+    char why[MESSAGE_BYTES] =
+        "This libnormocc has no native TensorRT provider. Build it where TensorRT is installed.";
+    const char *chosen = request->options->tensorrt;
+    bool has_module = has_tensorrt_module(chosen);
+    if (has_module) {
+        normocc_status status = open_native(request);
+        if (status != NORMOCC_ERROR_NO_RUNTIME || is_tensorrt_named(chosen))
+            return status;
+        strcpy(why, normocc_last_error());
+        add_line(request->warnings, "Using TensorRT through ONNX Runtime. %s", why);
+    }
+    normocc_status status = open_offered(request, NORMOCC_PROVIDER_TENSORRT);
+    if (status == NORMOCC_ERROR_NO_RUNTIME || status == NORMOCC_ERROR_NO_PROVIDER)
+        return fail(status, "%s Nor can ONNX Runtime stand in: %s", why, normocc_last_error());
+    return status;
+}
+
 normocc_status open_provider(Session *session, Libraries *libraries, Span model, const Card *card,
                              const normocc_options *options, char *warnings) {
     Request request = {session, libraries, model, card, options, warnings};
-    if (options->provider == NORMOCC_PROVIDER_AUTO) {
+    if (options->provider == NORMOCC_PROVIDER_AUTO)
         TRY(open_fastest(&request));
-    } else {
-        TRY(load_library(&request, options->provider));
-        TRY(check_offered(&request, options->provider));
-        TRY(open_named(&request, options->provider));
-    }
+    else if (options->provider == NORMOCC_PROVIDER_TENSORRT)
+        TRY(open_any_tensorrt(&request));
+    else
+        TRY(open_offered(&request, options->provider));
     if (libraries->openvino.core) /* Its own would wait for the parent's threads. */
         spare_children_from_exit_handlers();
     advise(warnings, card, options, session->provider, libraries->openvino.core != NULL);

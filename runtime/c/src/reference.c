@@ -26,7 +26,7 @@ static double worst_difference(const Reference *reference, float score, const fl
     return worst;
 }
 
-static normocc_status check_each(const Session *session, const Card *card, Preparer *preparer, uint8_t *image,
+static normocc_status check_each(Session *session, const Card *card, Preparer *preparer, uint8_t *image,
                                  float *map) {
     double tolerance =
         fmax(card->tolerance, session->provider == NORMOCC_PROVIDER_OPENVINO_BF16 ? BF16_TOLERANCE : 0);
@@ -46,12 +46,13 @@ static normocc_status check_each(const Session *session, const Card *card, Prepa
                 "on %s, the outputs differ from the references stored at export by %.2f%% (limit %.2f%%). "
                 "%s another provider, or export again in FP32.",
                 provider_name(session->provider), 100 * error, 100 * tolerance,
-                session->provider == NORMOCC_PROVIDER_TENSORRT ? "Set NVIDIA_TF32_OVERRIDE=0, use" : "Use");
+                session->ort.provider == NORMOCC_PROVIDER_TENSORRT ? "Set NVIDIA_TF32_OVERRIDE=0, use"
+                                                                   : "Use");
     }
     return NORMOCC_OK;
 }
 
-normocc_status check_references(const Session *session, const Card *card) {
+normocc_status check_references(Session *session, const Card *card) {
     Preparer preparer = {0};
     uint8_t *image = malloc(3 * area(card->input_size));
     float *map = malloc(sizeof *map * area(card->map_size));

@@ -1,6 +1,7 @@
 #include "runtime.h"
 
 #include "config.h"
+#include "ort_api.h"
 #include "search.h"
 
 /* The oldest API with all that is used here. Every later release still serves it. */

@@ -1,5 +1,6 @@
 /* The public calls that take frames. */
 #include <math.h>
+#include <string.h>
 
 #include "detector.h"
 #include "map.h"
@@ -12,6 +13,7 @@ typedef struct {
     normocc_detector *detector;
     const normocc_frame *frames;
     normocc_result *results;
+    void *const *stream; /* NULL, or the CUDA stream that fills the frames, which are on the GPU. */
     Regions *regions;    /* NULL, or those of its one frame. */
     size_t first_failed; /* The number of frames while none has. */
     char message[MESSAGE_BYTES];
@@ -60,39 +62,74 @@ static normocc_status add_regions(normocc_detector *detector, const normocc_fram
                         detector->kinds.data);
 }
 
+/* Room for `count` frames as the graph takes them, or for the descriptions of those that are on the GPU. */
+static normocc_status make_room(const Batch *batch, size_t count, void **room) {
+    normocc_detector *detector = batch->detector;
+    if (batch->stream && !is_native(&detector->session))
+        return fail(
+            NORMOCC_ERROR_NO_PROVIDER,
+            "Frames on the GPU need the native TensorRT provider, and this detector is on %s%s. Build "
+            "libnormocc where TensorRT is installed, or copy them to the host.",
+            provider_name(detector->session.provider), detector->session.ort.graph ? " of ONNX Runtime" : "");
+    *room = batch->stream ? NULL : detector->session.engine.tensors[IMAGE].pinned;
+    if (!*room) {
+        size_t each = batch->stream ? sizeof(GpuFrame) : 3 * area(detector->card.input_size);
+        TRY(reserve(&detector->images, (uint64_t)count * each));
+        *room = detector->images.data;
+    }
+    return NORMOCC_OK;
+}
+
+/* Check frame `index`, and put it in place `slot` of that room. */
+static normocc_status take_frame(const Batch *batch, size_t index, void *room, size_t slot) {
+    normocc_detector *detector = batch->detector;
+    const normocc_frame *frame = &batch->frames[index];
+    const Card *card = &detector->card;
+    if (batch->stream) {
+        TRY(describe_gpu_frame(&detector->libraries.tensorrt.cuda, card, frame, (GpuFrame *)room + slot));
+        batch->results[index].reserved = detector->is_colour && frame->format == NORMOCC_MONO8;
+        return NORMOCC_OK;
+    }
+    uint8_t *rgb = (uint8_t *)room + slot * 3 * area(card->input_size);
+    TRY(prepare_frame(&detector->preparer, frame, card->levels, card->input_size, rgb));
+    batch->results[index].reserved = detector->is_colour && is_grey(rgb, card->input_size);
+    return NORMOCC_OK;
+}
+
+static normocc_status run(const Batch *batch, void *room, size_t count, bool with_maps) {
+    normocc_detector *detector = batch->detector;
+    size_t values = batch->regions ? kind_values(&detector->card) : 0;
+    TRY(reserve(&detector->maps,
+                (uint64_t)with_maps * count * area(detector->card.map_size) * sizeof(float)));
+    TRY(reserve(&detector->kinds, values * sizeof(float)));
+    float *maps = with_maps ? detector->maps.data : NULL, *kinds = values ? detector->kinds.data : NULL;
+    if (batch->stream)
+        return run_engine(&detector->session.engine, (Input){.frames = room, .stream = *batch->stream}, count,
+                          detector->scores, maps, kinds);
+    return run_session(&detector->session, room, count, detector->scores, maps, kinds);
+}
+
 /* Score frames `start` to `end` in one run of the graph, leaving out those that are bad. */
 static void score_chunk(Batch *batch, size_t start, size_t end) {
     normocc_detector *detector = batch->detector;
-    Size size = detector->card.input_size;
-    size_t pixels = area(size), cells = area(detector->card.map_size), ready = 0;
+    size_t cells = area(detector->card.map_size), ready = 0;
     /* On the CPU the map costs no copy, so it is always checked. */
     bool with_maps = batch->regions || !is_gpu(detector->session.provider);
 
-    normocc_status status = reserve(&detector->images, (uint64_t)(end - start) * pixels * 3);
-    uint8_t *images = detector->images.data;
+    void *room = NULL;
+    normocc_status status = make_room(batch, end - start, &room);
     for (size_t index = start; index < end; index++) {
-        const normocc_frame *frame = &batch->frames[index];
-        uint8_t *rgb = status ? NULL : images + ready * pixels * 3;
-        record(batch, index,
-               status ? status : prepare_frame(&detector->preparer, frame, detector->card.levels, size, rgb));
+        record(batch, index, status ? status : take_frame(batch, index, room, ready));
         if (batch->results[index].status == NORMOCC_OK) {
-            batch->results[index].reserved = detector->is_colour && is_grey(rgb, size);
             ready++;
-            with_maps |= frame->map != NULL;
+            with_maps |= batch->frames[index].map != NULL;
         }
     }
     if (!ready)
         return;
 
-    status = with_maps ? reserve(&detector->maps, (uint64_t)ready * cells * sizeof(float)) : NORMOCC_OK;
-    float *maps = with_maps ? detector->maps.data : NULL;
-    size_t kinds = batch->regions ? kind_values(&detector->card) : 0;
-    if (status == NORMOCC_OK)
-        status = reserve(&detector->kinds, kinds * sizeof(float));
-    if (status == NORMOCC_OK)
-        status = run_session(&detector->session, images, ready, detector->scores, maps,
-                             kinds ? detector->kinds.data : NULL);
-
+    status = run(batch, room, ready, with_maps);
+    const float *maps = with_maps ? detector->maps.data : NULL;
     for (size_t index = start, slot = 0; index < end; index++) {
         normocc_result *result = &batch->results[index];
         if (result->status != NORMOCC_OK)
@@ -110,8 +147,9 @@ static void reject_all(normocc_result *results, size_t count, normocc_status sta
         results[index] = (normocc_result){.score = NAN, .threshold = NAN, .anomalous = 1, .status = status};
 }
 
-normocc_status normocc_score_batch(normocc_detector *detector, const normocc_frame *frames, size_t count,
-                                   normocc_result *results) {
+/* `stream` is as in Batch. */
+static normocc_status score_batch(normocc_detector *detector, const normocc_frame *frames, size_t count,
+                                  void *const *stream, normocc_result *results) {
     REQUIRE(results);
     bool fits = count >= 1 && count <= NORMOCC_MAX_BATCH;
     /* Every frame is a reject until it has been scored. */
@@ -125,7 +163,7 @@ normocc_status normocc_score_batch(normocc_detector *detector, const normocc_fra
     reject_all(results, count, NORMOCC_ERROR_RUNTIME);
     TRY(take_turn(detector));
 
-    Batch batch = {detector, frames, results, NULL, count, ""};
+    Batch batch = {detector, frames, results, stream, NULL, count, ""};
     size_t most = (size_t)detector->max_batch;
     for (size_t index = 0; index < count; index++)
         results[index].threshold = detector->threshold;
@@ -137,6 +175,16 @@ normocc_status normocc_score_batch(normocc_detector *detector, const normocc_fra
         return NORMOCC_OK;
     normocc_status status = results[batch.first_failed].status;
     return count == 1 ? status : fail(status, "frames[%zu]: %s", batch.first_failed, batch.message);
+}
+
+normocc_status normocc_score_batch(normocc_detector *detector, const normocc_frame *frames, size_t count,
+                                   normocc_result *results) {
+    return score_batch(detector, frames, count, NULL, results);
+}
+
+normocc_status normocc_score_gpu(normocc_detector *detector, const normocc_frame *frames, size_t count,
+                                 void *stream, normocc_result *results) {
+    return score_batch(detector, frames, count, &stream, results);
 }
 
 normocc_status normocc_score(normocc_detector *detector, const normocc_frame *frame, normocc_result *result) {
@@ -151,9 +199,9 @@ static normocc_status check_room(const normocc_region *regions, size_t region_si
     return room && !regions ? null_argument("regions") : NORMOCC_OK;
 }
 
-normocc_status normocc_score_regions(normocc_detector *detector, const normocc_frame *frame,
-                                     normocc_result *result, normocc_region *regions, size_t region_size,
-                                     size_t room, size_t *count) {
+static normocc_status score_regions(normocc_detector *detector, const normocc_frame *frame,
+                                    void *const *stream, normocc_result *result, normocc_region *regions,
+                                    size_t region_size, size_t room, size_t *count) {
     REQUIRE(result);
     reject_all(result, 1, NORMOCC_ERROR_NULL_POINTER);
     REQUIRE(count);
@@ -165,7 +213,7 @@ normocc_status normocc_score_regions(normocc_detector *detector, const normocc_f
     TRY(take_turn(detector));
 
     Regions found = {.room = room};
-    Batch batch = {detector, frame, result, &found, 1, ""};
+    Batch batch = {detector, frame, result, stream, &found, 1, ""};
     result->threshold = detector->threshold;
     score_chunk(&batch, 0, 1);
     if (result->status == NORMOCC_OK && result->anomalous)
@@ -180,14 +228,25 @@ normocc_status normocc_score_regions(normocc_detector *detector, const normocc_f
     return result->status;
 }
 
+normocc_status normocc_score_regions(normocc_detector *detector, const normocc_frame *frame,
+                                     normocc_result *result, normocc_region *regions, size_t region_size,
+                                     size_t room, size_t *count) {
+    return score_regions(detector, frame, NULL, result, regions, region_size, room, count);
+}
+
+normocc_status normocc_score_gpu_regions(normocc_detector *detector, const normocc_frame *frame, void *stream,
+                                         normocc_result *result, normocc_region *regions, size_t region_size,
+                                         size_t room, size_t *count) {
+    return score_regions(detector, frame, &stream, result, regions, region_size, room, count);
+}
+
 const char *normocc_result_warning(const normocc_result *result) {
     if (result && result->reserved)
         return "is grey, and the model was trained on colour, so scores may mislead. If it is a camera's raw "
                "mosaic, name its pixel format, such as BayerRG8.";
     if (result && result->unusual_shape)
         return "its shape is far from the training frames', so scores may mislead. Check the camera, crop "
-               "and "
-               "orientation.";
+               "and orientation.";
     return NULL;
 }
 

@@ -44,6 +44,16 @@ static bool load_named(const Library *library, const char *place, void *context,
     return found.path[0] && library->load(found.path, context, why);
 }
 
+bool load_calls(const char *library, const Call *calls, size_t count, void *table, char *why) {
+    for (size_t index = 0; index < count; index++) {
+        Function function = load_function(library, calls[index].name, why);
+        if (!function)
+            return false;
+        memcpy((char *)table + calls[index].offset, &function, sizeof function);
+    }
+    return true;
+}
+
 bool is_named(const Library *library, const char *chosen) {
     char variable[PATH_BYTES];
     return (chosen && *chosen) || get_variable(library->variable, variable);

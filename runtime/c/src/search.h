@@ -14,6 +14,15 @@ typedef struct {
     bool (*load)(const char *path, void *context, char *why);
 } Library;
 
+/* A function of a library, and where a table keeps its address. */
+typedef struct {
+    const char *name;
+    size_t offset;
+} Call;
+
+/* Fill in `table` from this library, or say why not in PATH_BYTES. */
+bool load_calls(const char *library, const Call *calls, size_t count, void *table, char *why);
+
 /* Whether the caller or the environment names a place, so that no other is tried. */
 bool is_named(const Library *library, const char *chosen);
 

@@ -19,14 +19,17 @@ normocc_status open_session(Session *session, const Libraries *libraries, Span m
                : open_ort_graph(&session->ort, &libraries->onnxruntime, model, card, settings);
 }
 
-normocc_status run_session(const Session *session, uint8_t *images, size_t count, float *scores, float *maps,
+normocc_status run_session(Session *session, uint8_t *images, size_t count, float *scores, float *maps,
                            float *kinds) {
+    if (is_native(session))
+        return run_engine(&session->engine, (Input){.images = images}, count, scores, maps, kinds);
     return is_openvino(session->provider)
                ? run_openvino_graph(&session->openvino, images, count, scores, maps, kinds)
                : run_ort_graph(&session->ort, images, count, scores, maps, kinds);
 }
 
 void close_session(Session *session) {
+    close_engine(&session->engine);
     close_ort_graph(&session->ort);
     close_openvino_graph(&session->openvino);
 }

@@ -3,6 +3,7 @@ import shutil
 import sys
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -45,6 +46,23 @@ def build(header, tmp_path_factory):
 def sanitized(configured, tmp_path_factory):
     """The test programs and normocc-score under AddressSanitizer and UndefinedBehaviorSanitizer."""
     return cmake_build(TESTS, tmp_path_factory.mktemp("sanitized"), *configured)
+
+
+@pytest.fixture(scope="session")
+def under_thread_sanitizer(configured, tmp_path_factory):
+    """The `folder` of the test programs, and a way to `run` one that gives its stderr."""
+    folder = tmp_path_factory.mktemp("threads")
+    cmake_build(TESTS, folder, *configured, "-DSANITIZE=thread", target="api_test")
+    run("cmake", "--build", folder, "--target", "tensorrt_test")
+
+    def run_there(*command, **variables):
+        # ONNX Runtime is not instrumented, so its own locks cannot be seen. A fixed address layout suits
+        # older sanitizers on kernels that randomise more bits.
+        return run(
+            "setarch", "-R", *command, TSAN_OPTIONS="ignore_noninstrumented_modules=1", **variables
+        ).stderr
+
+    return SimpleNamespace(folder=folder, run=run_there)
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
  * REAL_ONNXRUNTIME  the library to wrap
  * PRETEND_LOG       a file that receives one "key=value" line for each thing that it is told or does
  * PRETEND_FAULTS    any of the words below, such as "no-cuda wrong-tensorrt"
+ * PRETEND_NVINFER   a library that it keeps loaded, as the real provider does TensorRT's
  *
  * It serves one open at a time. */
 #include <dlfcn.h>
@@ -39,6 +40,10 @@ static OrtStatus *release_providers(char **names, int count) {
 }
 
 static OrtStatus *create_session_options(OrtSessionOptions **options) {
+    static void *nvinfer;
+    if (nvinfer)
+        dlclose(nvinfer);
+    nvinfer = getenv("PRETEND_NVINFER") ? dlopen(getenv("PRETEND_NVINFER"), RTLD_NOW) : NULL;
     strcpy(provider, "cpu");
     engine[0] = '\0';
     has_precision_flag = false;

@@ -137,14 +137,22 @@ def test_only_auto_passes_over_a_provider_and_it_says_so(
 
 
 @pytest.mark.parametrize("precision", ["fp16", "int8"])
-def test_precision_flags_are_set_only_if_tensorrt_needs_them(
-    outcome, told, tiny_graph, monkeypatch, precision
+def test_precision_flags_are_set_only_for_a_tensorrt_8_that_needs_them(
+    outcome, told, tiny_graph, tmp_path, monkeypatch, precision
 ):
+    def on(major, device):
+        library = tmp_path / f"libnvinfer.so.{major}"
+        run("cc", "-shared", "-xc", "/dev/null", f"-Wl,-soname,{library.name}", "-o", library)
+        monkeypatch.setenv("PRETEND_NVINFER", str(library))
+        return outcome(tiny_graph, "tensorrt", device=device)
+
     edit_card(tiny_graph, precision=precision)
-    assert outcome(tiny_graph, "tensorrt") == ("tensorrt", "")
+    assert on(10, device=0) == ("tensorrt", "")
     monkeypatch.setenv("PRETEND_FAULTS", "needs-flags")
-    assert outcome(tiny_graph, "tensorrt", device=1) == ("tensorrt", "")
-    assert told(f"trt_{precision}_enable") == ["0", "0", "1"]
+    used, warnings = on(8, device=1)
+    assert used == "tensorrt" and ("may lower any layer" in warnings) == (precision == "fp16")
+    assert on(10, device=2)[0] == "RUNTIME"
+    assert told(f"trt_{precision}_enable") == ["0", "0", "1", "0"]
 
 
 def test_each_model_and_batch_has_its_own_engine(outcome, told, tiny_graph, tmp_path):

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.runtime.c.fuzz.seeds import write_seeds
-from tests.runtime.c.tools import TESTS, cmake_build, run
+from tests.runtime.c.tools import TESTS, run
 
 CASES = re.findall(r"CASE\((?!function)(\w+)\)", (TESTS / "api_test.c").read_text())
 
@@ -16,12 +16,8 @@ def test_api_keeps_its_promises_and_prints_nothing(sanitized, tiny_graph, case):
     assert done.stdout + done.stderr == ""
 
 
-def test_threads_do_not_race(configured, tiny_graph, tmp_path):
-    folder = cmake_build(TESTS, tmp_path / "build", *configured, "-DSANITIZE=thread", target="api_test")
-    # ONNX Runtime is not instrumented, so its own locks cannot be seen. A fixed address layout suits
-    # older sanitizers on kernels that randomise more bits.
-    command = ["setarch", "-R", folder / "api_test", tiny_graph, "threads"]
-    assert run(*command, TSAN_OPTIONS="ignore_noninstrumented_modules=1").stderr == ""
+def test_threads_do_not_race(under_thread_sanitizer, tiny_graph):
+    assert under_thread_sanitizer.run(under_thread_sanitizer.folder / "api_test", tiny_graph, "threads") == ""
 
 
 @pytest.mark.parametrize("target", ["card", "pnm", "frames"])

@@ -1,6 +1,7 @@
-/* The ONNX field reader and the model card: numbers, sizes and base 64. And the lowering to BF16. */
+/* The ONNX field reader and the model card: numbers, sizes and base 64. And the two rewrites of a graph. */
 #include "bf16.h"
 #include "card.h"
+#include "engine_graph.h"
 #include "target.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
@@ -15,6 +16,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     Span lowered;
     if (size && with_bf16_encoder((Span){(const char *)data, size}, &memory, &lowered) == NORMOCC_OK)
         EXPECT(lowered.length <= memory.capacity);
+    EngineGraph graph;
+    if (size && make_engine_graph((Span){(const char *)data, size}, &memory, &graph) == NORMOCC_OK)
+        EXPECT(graph.content.length <= memory.capacity);
     free(memory.data);
     return 0;
 }
