@@ -4,7 +4,7 @@ set -euo pipefail
 source "$(dirname "$0")/environment.sh" dev,gentl,line,openvino,pylon,ray
 
 # Tests that need these skip without them. CI must run them all.
-for fetch in fetch-gpu-bindings fetch-triton; do
+for fetch in fetch-gpu-bindings fetch-triton fetch-arm64; do
     bash "scripts/$fetch.sh" || [ -z "${CI:-}" ] || exit
 done &
 fetching=$!
