@@ -2,7 +2,7 @@
 
 from statistics import fmean
 
-from tests.manual.results import NotMeasuredError, read, table, tenths
+from tests.manual.results import read, table, tenths
 
 SETS = {
     "mvtec_bottle": "bottle",
@@ -22,7 +22,7 @@ SETS = {
 }
 STEADY = [name for name in SETS if name != "dobot_cubes"]
 SET_ASIDE = ["mvtec_transistor", "mpdd_metal_plate", "ksdd_commutator", "lookout_cookie"]
-PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast") if name in read("accuracy")["rows"]}
+PRESETS = {name: f"`{name}`" for name in ("default", "accurate", "fast")}
 PEERS = {
     "AnomalyDINO": "AnomalyDINO",
     "PatchCore ResNet-18 1%": "PatchCore",
@@ -48,8 +48,6 @@ _CHANGES = {
 
 def by_set(row, key, sets=SETS):
     """In percent, as the mean over seeds, for those of `sets` that have the figure."""
-    if row not in read("accuracy")["rows"]:
-        raise NotMeasuredError(row)
     measured = read("accuracy")["rows"][row]["sets"]
     seeds = {name: [each.get(key) for each in measured[name].values()] for name in sets if name in measured}
     return {name: 100 * fmean(values) for name, values in seeds.items() if None not in values}
@@ -155,6 +153,15 @@ def teaching():
         "Of kinds not among the five",
     )
     return table(heads, *rows, ["**Mean**", *(f"**{each}**" for each in cells(hard))])
+
+
+def repeats():
+    dark, defective, good = (
+        by_set("default, repeats", f"{name} listed")
+        for name in ("dark shots", "defective shots", "good images")
+    )
+    listed = (f"{SETS[name]}: {dark[name]:.0f}, {defective[name]:.0f} and {good[name]:.0f}%" for name in dark)
+    return f"Listed as suspects in `repeats`, of the dark, the defective and the good shots, are for {'; for '.join(listed)}."
 
 
 def kinds():

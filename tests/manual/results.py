@@ -6,10 +6,6 @@ from functools import cache
 from tests.manual.pages import ROOT
 
 
-class NotMeasuredError(Exception):
-    """The results file lacks this row."""
-
-
 @cache
 def read(name):
     return json.loads((ROOT / f"benchmarks/results/{name}.json").read_bytes())

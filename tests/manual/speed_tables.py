@@ -2,7 +2,7 @@
 
 from normocc.benchmarks._research.lead import tables as lead
 from normocc.benchmarks.report.text import figure
-from tests.manual.accuracy_tables import PRESETS, STEADY, by_set, mean
+from tests.manual.accuracy_tables import PRESETS, STEADY, mean
 from tests.manual.results import commands, entry, machine, read, table, tenths
 
 
@@ -11,7 +11,7 @@ def _by_label():
 
 
 def headline():
-    columns, shared = PRESETS | {"AnomalyDINO": "AnomalyDINO"}, by_set("AnomalyDINO", "image_auroc")
+    columns = PRESETS | {"AnomalyDINO": "AnomalyDINO"}
 
     def milliseconds(label):
         rows = (_by_label().get(each) for each in (label, lead.WHOLE.format(label)))
@@ -19,10 +19,7 @@ def headline():
 
     text = table(
         ["", *columns.values()],
-        [
-            f"Image AUROC on the peer's {len(shared)} sets, %",
-            *(tenths(mean(row, "image_auroc", shared)) for row in columns),
-        ],
+        ["Image AUROC, %", *(tenths(mean(row, "image_auroc")) for row in columns)],
         ["Recall, %", *(tenths(mean(row, "recall", STEADY)) for row in columns)],
         ["False alarms, %", *(tenths(mean(row, "false_alarm_rate", STEADY)) for row in columns)],
         ["ms a frame", *map(milliseconds, columns)],

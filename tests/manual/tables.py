@@ -7,17 +7,13 @@ import re
 from importlib import import_module
 
 from tests.manual.pages import PAGES
-from tests.manual.results import NotMeasuredError
 
 GENERATED = re.compile(r"<!-- figures: (\w+)\.(\w+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def with_figures(text):
     def generate(match):
-        try:
-            figures = getattr(import_module(f"tests.manual.{match[1]}_tables"), match[2])()
-        except NotMeasuredError as row:
-            figures = f"*The study `{row}` has not been run on this release.*"
+        figures = getattr(import_module(f"tests.manual.{match[1]}_tables"), match[2])()
         return f"<!-- figures: {match[1]}.{match[2]} -->\n{figures}\n<!-- end -->"
 
     return GENERATED.sub(generate, text)
