@@ -15,6 +15,7 @@ STUDIES = {
     "peers": ("peers.command", "The latency or the training time of your models, beside anomalib's."),
     "growth": ("lead.growth", "Training's time and memory with ten times the images."),
     "c-library": ("hosts.c_library", "The C library beside Python."),
+    "builder": ("hosts.builder", "The kernels that NVIDIA's builder makes of a graph, with no GPU."),
     "engines": ("hosts.engines", "What Triton and Ray add."),
     "station": ("hosts.station", "What a station adds, and its memory over a long run."),
 }

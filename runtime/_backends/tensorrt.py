@@ -37,6 +37,7 @@ _opening = threading.Lock()
 class TensorRTBackend(Backend):
     name = "tensorrt"
     _runner_type = Runner
+    _times_kernels = True
 
     def __init__(self, model: ModelFile, options: Options) -> None:
         self._model_name = model.name
@@ -65,9 +66,7 @@ class TensorRTBackend(Backend):
             raise
 
     def _prepare(self, model: ModelFile, options: Options) -> None:
-        recipe = choose_recipe(
-            self._library.trt, model, options.max_batch, self._conditions["compute_capability"]
-        )
+        recipe = choose_recipe(self._library.trt, model, options.max_batch)
         content, threshold = engine_graph(model)
         bare = replace(model, content=content)
         build = [bare.digest, model.card.precision, str(options.max_batch), str(RECIPE_VERSION)]
@@ -88,10 +87,10 @@ class TensorRTBackend(Backend):
 
     def _build(self, model: ModelFile, recipe: Recipe) -> bytes:
         log.info("%s: building a TensorRT engine. This can take minutes, once.", model.name)
-        timings = bytearray(self._timings.read() or b"")
+        timings = bytearray(self._timings.read() or b"") if self._times_kernels else None
         with self._gpu.current(), build_monitor(self._library.trt, self._held) as monitor:
             plan = build_engine(self._library, model, recipe, timings, monitor)
-        self._unsaved = {self._entry: plan, self._timings: bytes(timings)}
+        self._unsaved = {self._entry: plan, self._timings: bytes(timings or b"")}
         return plan
 
     @contextmanager

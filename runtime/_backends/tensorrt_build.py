@@ -24,13 +24,11 @@ class Recipe:
     profile: tuple[Shape, Shape, Shape]
     """The smallest input, the one that kernels are tuned for, and the largest."""
     previews: tuple[str, ...] = ()
-    is_for_turing: bool = False
-    """TensorRT-RTX leaves those cards out unless it is asked."""
     logs_layers: bool = False
     """For a study of what is fused."""
 
 
-def choose_recipe(trt: Any, model: ModelFile, max_batch: int, capability: str = "") -> Recipe:
+def choose_recipe(trt: Any, model: ModelFile, max_batch: int) -> Recipe:
     network_flags = tuple(
         name
         for name in ("EXPLICIT_BATCH", "STRONGLY_TYPED")
@@ -47,8 +45,7 @@ def choose_recipe(trt: Any, model: ModelFile, max_batch: int, capability: str = 
     width, height = model.card.input_size
     one, most = (1, height, width, 3), (max_batch, height, width, 3)
     # TF32 is on by default, and would round FP32 products to FP16's mantissa.
-    flags_off, is_for_turing = ("TF32",), capability == "7.5" and hasattr(trt, "ComputeCapability")
-    return Recipe(network_flags, flags_on, flags_off, (one, one, most), previews, is_for_turing)
+    return Recipe(network_flags, flags_on, ("TF32",), (one, one, most), previews)
 
 
 def build_engine(
@@ -75,9 +72,6 @@ def build_engine(
         config.clear_flag(getattr(trt.BuilderFlag, name))
     for name in recipe.previews:
         config.set_preview_feature(getattr(trt.PreviewFeature, name), True)
-    if recipe.is_for_turing:
-        config.num_compute_capabilities = 1
-        library.require(config.set_compute_capability(trt.ComputeCapability.SM75, 0), "naming the GPU")
     if recipe.logs_layers:
         config.profiling_verbosity = trt.ProfilingVerbosity.DETAILED
     if monitor is not None:

@@ -1,4 +1,4 @@
-"""TensorRT-RTX, for RTX cards from Turing on. It compiles its kernels as it starts."""
+"""TensorRT-RTX, for RTX cards from Ampere on. It compiles its kernels as it starts."""
 
 import logging
 from typing import Any
@@ -7,6 +7,7 @@ from normocc.runtime._backends.base import Options
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime._backends.tensorrt import TensorRTBackend
 from normocc.runtime._backends.tensorrt_runner import Runner
+from normocc.runtime.errors import BackendError
 from normocc.runtime.model_file import ModelFile
 
 log = logging.getLogger("normocc")
@@ -45,8 +46,18 @@ class TensorRTRtxBackend(TensorRTBackend):
     name = "tensorrt-rtx"
     _runner_type = _RtxRunner
     _runner: _RtxRunner
+    _times_kernels = False
 
     def _prepare(self, model: ModelFile, options: Options) -> None:
+        if self._library.release.startswith("tensorrt-rtx 1.6."):
+            raise BackendError(
+                "TensorRT-RTX 1.6 crashes as it builds an aligned model. Run: pip install -U tensorrt-rtx"
+            )
+        if float(self._conditions["compute_capability"]) < 8:
+            raise BackendError(
+                f"On a {self._conditions['device']}, TensorRT-RTX has no matrix products in FP32, which the "
+                "distances need. Use the tensorrt or cuda backend."
+            )
         self._kernels = CacheEntry(options.cache_dir, "kernels", self._device)
         self._runner.stored_kernels = self._kernels.read() or b""
         super()._prepare(model, options)

@@ -1,4 +1,4 @@
-"""The tables of the C library, Triton and Ray."""
+"""The tables of the C library, NVIDIA's builder, Triton and Ray."""
 
 from math import ceil
 
@@ -12,6 +12,12 @@ def c_library():
     runs = [entry("hosts", name) for name in ("resize", "parity", "memory")]
     tables = (table(*each["figures"]) for each in runs)
     return "\n\n".join([f"{commands(*runs)}\nThey ran on {machine(runs[0]['conditions'])}.", *tables])
+
+
+def builder():
+    run = entry("hosts", "builder")
+    version = run["versions"]["tensorrt-rtx-cu12-libs"]
+    return f"{commands(run)}\nTensorRT-RTX {version} built these.\n\n{table(*run['figures'])}"
 
 
 def _engine(name):

@@ -91,7 +91,6 @@ static int describe(Cuda *cuda) {
     THEN(result, cuda->device_attribute(&processors, PROCESSOR_COUNT, cuda->device));
     THEN(result, cuda->total_memory(&memory, cuda->device));
     THEN(result, cuda->driver_version(&version));
-    cuda->capability = 10 * major + minor;
     snprintf(cuda->description, sizeof cuda->description, "%s\n%d.%d\n%d.%d\n%d\n%zu", name, major, minor,
              version / 1000, version % 1000 / 10, processors, memory);
     return result;

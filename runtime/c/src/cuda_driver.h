@@ -49,7 +49,6 @@ typedef struct {
 
     int device;
     void *context;
-    int capability;        /* Such as 87. */
     char description[384]; /* What an engine is tuned to, in the lines of Python's cache key. */
 } Cuda;
 

@@ -58,7 +58,6 @@ static normocc_status build(Job *job, TensorRtBytes *plan, TensorRtBytes *timing
         .max_batch = job->max_batch,
         .has_fp16 = strstr(job->card->precision, "fp16") != NULL,
         .has_int8 = strstr(job->card->precision, "int8") != NULL,
-        .capability = tensorrt->cuda.capability,
     };
     TRY(enter_gpu(&tensorrt->cuda));
     lock(&no_capture);

@@ -9,6 +9,12 @@ using namespace nvinfer1;
 
 namespace {
 
+#ifdef TRT_MAJOR_RTX
+constexpr bool times_kernels = false;
+#else
+constexpr bool times_kernels = true;
+#endif
+
 template <typename T> std::unique_ptr<T> owned(T *object) {
     return std::unique_ptr<T>(object);
 }
@@ -55,7 +61,7 @@ uint32_t network_flags() {
     return bit(NetworkDefinitionCreationFlag::kEXPLICIT_BATCH);
 }
 
-bool configure(IBuilderConfig &config, INetworkDefinition &network, const TensorRtRecipe &recipe) {
+void configure(IBuilderConfig &config, INetworkDefinition &network, const TensorRtRecipe &recipe) {
     if (recipe.has_fp16) {
         config.setFlag(BuilderFlag::kFP16);
         config.setFlag(BuilderFlag::kOBEY_PRECISION_CONSTRAINTS);
@@ -66,7 +72,6 @@ bool configure(IBuilderConfig &config, INetworkDefinition &network, const Tensor
     // Without it, only one context can use a profile, and each batch size has its own context.
     if (recipe.max_batch > 1)
         config.setPreviewFeature(PreviewFeature::kPROFILE_SHARING_0806, true);
-    return true;
 }
 #else
 // A strongly typed network takes its types from the graph, and forbids flags of precision.
@@ -74,14 +79,7 @@ uint32_t network_flags() {
     return bit(NetworkDefinitionCreationFlag::kSTRONGLY_TYPED);
 }
 
-bool configure([[maybe_unused]] IBuilderConfig &config, INetworkDefinition &,
-               [[maybe_unused]] const TensorRtRecipe &recipe) {
-#ifdef TRT_MAJOR_RTX
-    if (recipe.capability == 75) // Those cards are left out unless they are asked for.
-        return config.setNbComputeCapabilities(1) && config.setComputeCapability(ComputeCapability::kSM75, 0);
-#endif
-    return true;
-}
+void configure(IBuilderConfig &, INetworkDefinition &, const TensorRtRecipe &) {}
 #endif
 
 bool add_profile(IBuilder &builder, IBuilderConfig &config, const TensorRtRecipe &recipe) {
@@ -120,10 +118,11 @@ bool build_engine(ILogger &logger, const TensorRtRecipe &recipe, TensorRtBytes &
     }
     std::unique_ptr<ITimingCache> cache; // It must outlive the settings.
     auto config = owned(builder->createBuilderConfig());
-    if (!config || !configure(*config, *network, recipe) || !add_profile(*builder, *config, recipe))
+    if (!config || !add_profile(*builder, *config, recipe))
         return false;
+    configure(*config, *network, recipe);
     config->clearFlag(BuilderFlag::kTF32); // It would round FP32 products to FP16's mantissa.
-    cache = attach_timings(*config, recipe.timings);
+    cache = times_kernels ? attach_timings(*config, recipe.timings) : nullptr;
     plan = as_bytes(builder->buildSerializedNetwork(*network, *config));
     timings = as_bytes(plan.owner && cache ? cache->serialize() : nullptr);
     return plan.owner != nullptr;

@@ -22,7 +22,6 @@ typedef struct {
     TensorRtBytes timings; /* An earlier timing cache. It may be empty, or unusable. */
     int32_t width, height, max_batch;
     bool has_fp16, has_int8;
-    int32_t capability; /* Of the GPU, such as 87. */
 } TensorRtRecipe;
 
 typedef struct {

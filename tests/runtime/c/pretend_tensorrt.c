@@ -81,8 +81,7 @@ static bool build(const TensorRtRecipe *recipe, TensorRtBytes *plan, TensorRtByt
     pretend_builds++, pretend_timed += !recipe->timings.length;
     FILE *log = getenv("PRETEND_LOG") ? fopen(getenv("PRETEND_LOG"), "a") : NULL;
     if (log) {
-        fprintf(log, "fp16=%d int8=%d capability=%d\n", recipe->has_fp16, recipe->has_int8,
-                recipe->capability);
+        fprintf(log, "fp16=%d int8=%d\n", recipe->has_fp16, recipe->has_int8);
         fclose(log);
     }
     return true;

@@ -96,7 +96,7 @@ def test_c_takes_the_engine_that_python_built_and_gives_it_another_threshold(
 def test_each_precision_gets_its_own_build(score, builds, tmp_path):
     for precision in "fp32", "fp16", "int8", "int8+fp16", "fp16":
         assert f"({precision}), TensorRT 10.3.0" in score(write_graph(tmp_path / "a.onnx", precision))[1]
-    assert builds() == [f"fp16={half} int8={whole} capability=87" for whole in (0, 1) for half in (0, 1)]
+    assert builds() == [f"fp16={half} int8={whole}" for whole in (0, 1) for half in (0, 1)]
 
 
 @pytest.mark.parametrize(

@@ -49,3 +49,15 @@ def test_a_fault_in_its_settings_leaves_nothing_behind(gpu, tiny_graph, cache, c
     with pytest.raises(BackendError, match="cannot prepare it"):
         start(tiny_graph)
     assert gpu.problems() == [] and not cache.exists()
+
+
+def test_a_turing_card_and_a_release_that_crashes_are_refused_before_any_build(install, tiny_graph):
+    gpu = install()
+    gpu.capability = 7, 5
+    with pytest.raises(BackendError, match="no matrix products in FP32"):
+        start(tiny_graph)
+    other = install()
+    sys.modules["tensorrt_rtx"].__version__ = "1.6.1.120"
+    with pytest.raises(BackendError, match="pip install -U tensorrt-rtx"):
+        start(tiny_graph)
+    assert gpu.builds == other.builds == []
