@@ -161,7 +161,8 @@ def repeats():
         for name in ("dark shots", "defective shots", "good images")
     )
     listed = (f"{SETS[name]}: {dark[name]:.0f}, {defective[name]:.0f} and {good[name]:.0f}%" for name in dark)
-    return f"Listed as suspects in `repeats`, of the dark, the defective and the good shots, are for {'; for '.join(listed)}."
+    start = "Listed as suspects in `repeats`, of the dark, the defective and the good shots, are"
+    return f"{start} for {'; for '.join(listed)}."
 
 
 def kinds():
