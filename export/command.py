@@ -41,14 +41,14 @@ def _work(arguments: Arguments) -> int:
     # Imported late, so that --help and a wrong call do not wait for PyTorch.
     from normocc.export.exporting import export
     from normocc.export.triton import write_repository
-    from normocc.train._fit.summary import rate_warning
+    from normocc.train._fit.summary import threshold_warnings
     from normocc.train.checkpoint import load_checkpoint
     from normocc.train.training import with_false_alarm_rate
 
     model = load_checkpoint(arguments.checkpoint)
     if arguments.false_alarm_rate:
         model = with_false_alarm_rate(model, arguments.false_alarm_rate)
-        if warning := rate_warning(model):
+        for warning in threshold_warnings(model):
             log.warning("%s", warning)
     precision = "+".join(name for name in ("int8", "fp16") if getattr(arguments, name)) or "fp32"
     options = {name: getattr(arguments, name) for name in ("calibration", "frame", "threshold", "small_map")}

@@ -137,6 +137,8 @@ def _assemble(description: dict, tensors: dict[str, Tensor]) -> Model:
     load_state(encoder, group("encoder"), "encoder")
     steps = group("aligner")
     aligner = Aligner(steps["weights"], steps["biases"], steps["reach"]) if steps else None
+    if not all(map(_finite, steps.values())):
+        raise ValueError("the aligner is not finite")
     network = Network(recipe, layout, encoder, tensors.get("roi"), aligner)
     head = _head(group("head"), tuple(description.get("kinds", ())))
     if head.weight.shape != (network.dimensions,) * 2 or not all(

@@ -42,7 +42,7 @@ def _recipe(arguments: Arguments) -> Recipe:
 @click.option("--false-alarm-rate", type=RATE, help="share of good parts to reject (default 0.02)")
 @click.option("--roi", type=PATH, metavar="MASK", help="an image that is white where to inspect")
 @click.option("--update", type=PATH, metavar="OLD", help="add GOOD_DIR to this checkpoint")
-@click.option("--defects", type=PATH, metavar="DIR", help="known bad parts, to place the threshold by")
+@click.option("--defects", type=PATH, metavar="DIR", help="known bad parts to teach; subfolders are kinds")
 @click.option("--keep-suspects", is_flag=True, help="learn images that look defective too")
 @click.option("--size", type=SIZE, metavar="WxH", help="the encoder's input (default: training chooses)")
 @click.option("--tile", type=COUNT, metavar="PIXELS", help="cut frames into tiles of this side")
@@ -91,7 +91,7 @@ def _work(arguments: Arguments) -> int:
             old = training.with_false_alarm_rate(old, arguments.false_alarm_rate)
         model = training.update(old, images, **common)
     save_checkpoint(model, arguments.output)
-    if warning := summary.rate_warning(model):
+    for warning in summary.threshold_warnings(model):
         log.warning("%s", warning)
     print(summary.summarise(model, arguments.output))
     if images.unreadable:

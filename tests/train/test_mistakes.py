@@ -212,3 +212,8 @@ def test_twenty_updates_hold_the_rate_and_fed_back_alarms_do_not_move_it(size):
         alarms = judge_update(threshold * (1.05 + 0.1 * good(size)), kept, 0.02)
         assert not alarms.is_sample and not alarms.suspect.any()
     assert 0.012 < np.mean(rates) < 0.028
+
+
+@pytest.mark.parametrize("scores", [[1.4, 1.0], [1.4, 1.0, 1.0, 1.0]])
+def test_a_handful_of_fed_back_images_is_no_sample_of_the_line(scores):
+    assert not judge_update(torch.tensor(scores), torch.linspace(0.9, 1.1, 60), 0.02).is_sample

@@ -36,6 +36,7 @@ def judge_update(scores: Tensor, earlier: Tensor, rate: float) -> Judgement:
     False alarms are fed back because they scored high, so a high score alone is no cause for suspicion.
     A sample of the line counts whole, and a choice of false alarms not at all. Counting those would lift
     the threshold over defects; counting only the parts that pass would lower it with every update.
+    A handful cannot show which they are, and do not count.
     """
     threshold, count = pick_threshold(earlier, rate), len(scores)
     limit = _FED_BACK_MARGIN * threshold
@@ -46,7 +47,8 @@ def judge_update(scores: Tensor, earlier: Tensor, rate: float) -> Judgement:
         min(1.0, 2 * max(rate, supported_rate(len(earlier)))),
         int((scores > threshold).sum()),
     )
-    is_sample = rejected < count and binom.sf(rejected - 1, count, expected) > _BY_CHANCE
+    can_tell = count >= LEAST_PRODUCT and rejected < count
+    is_sample = can_tell and binom.sf(rejected - 1, count, expected) > _BY_CHANCE
     return Judgement(~(scores <= limit), bool(is_sample))
 
 

@@ -7,6 +7,7 @@ from normocc.train._fit.admission import Judgement, is_new_product, judge, judge
 from normocc.train._fit.calibration import Calibration, calibrate
 from normocc.train._fit.earlier_formats import KeptLimits, with_new_product
 from normocc.train._fit.held_out import HeldOut
+from normocc.train._fit.teaching import as_taught
 from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.format2 import RAW_SCORES, ProductLimits
 from normocc.train.checkpoint import Model
@@ -33,14 +34,19 @@ class CalibrationSet:
     def judge(self, new: HeldOut, distinct: Tensor) -> Judgement:
         """A round's images, as if those that are `distinct` shots, bool [n], had been added."""
         peers = self._with(new.select(distinct if distinct.any() or self._images else ~distinct))
+        images = self._images
+        if self._old and images:  # The new images were rejected, or not, with the lesson.
+            new, peers, images = (
+                as_taught(each, self._old.scorer, self._extractor) for each in (new, peers, images)
+            )
         calibration = self._calibration(peers)
         scores = calibration.scores(self.renumbered(new))
         if not self._old:
             return judge(scores, calibration.scores(peers))
-        earlier = self._scores(calibration, self._images)
+        earlier = self._scores(calibration, images)
         suspect, is_sample = judge_update(scores, earlier, self._extractor.network.recipe.false_alarm_rate)
-        if self._images and not is_sample:
-            is_sample = is_new_product(new.embeddings[distinct], self._images.embeddings)
+        if images and not is_sample:
+            is_sample = is_new_product(new.embeddings[distinct], images.embeddings)
         return Judgement(suspect, is_sample)
 
     def add(self, new: HeldOut) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,18 +40,23 @@ def find_defects(folder: PathLike) -> dict[Path, str]:
         raise NormoccError(
             f"{folder}: holds no images. Give a folder of defective parts, or leave out --defects."
         )
-    kinds = {path: as_unicode("".join(path.relative_to(folder).parts[:-1][:1])) for path in paths}
-    _check_kinds(str(folder), kinds.values())
-    return kinds
+    return {path: as_unicode("".join(path.relative_to(folder).parts[:-1][:1])) for path in paths}
 
 
-def _check_kinds(source: str, kinds: Iterable[str]) -> None:
-    names = set(kinds) - {""}
-    if len(names) > MAX_KINDS or any(len(name.encode()) >= KIND_BYTES for name in names):
-        raise NormoccError(
-            f"{source}: each subfolder is a kind of defect, and there may be {MAX_KINDS} with names under "
-            f"{KIND_BYTES} bytes. Give one subfolder for each kind, or none."
+def _merged(kept: dict[str, KnownDefect], new: dict[str, KnownDefect]) -> dict[str, KnownDefect]:
+    """A frame that is given again takes the place of the kept one, so that its kind can be corrected."""
+    given = {each.pixels.tobytes() for each in new.values()}
+    kept = {name: each for name, each in kept.items() if each.pixels.tobytes() not in given}
+    kinds = {each.kind for each in (kept | new).values()} - {""}
+    if len(kinds) > MAX_KINDS or any(len(kind.encode()) >= KIND_BYTES for kind in kinds):
+        log.warning(
+            "The subfolders of these defects are not taken for kinds, as a model holds %d kinds with names "
+            "under %d bytes. To have regions named, give one subfolder for each kind.",
+            MAX_KINDS,
+            KIND_BYTES,
         )
+        new = {name: each._replace(kind="") for name, each in new.items()}
+    return kept | new
 
 
 def without_defects(images: GoodImages, defects: Sequence[Path], least: int) -> GoodImages:
@@ -71,12 +76,11 @@ def with_defects(
 
     It is never raised: a few gross defects say nothing of the faint ones yet to come.
     """
-    network, known = model.network, _kept_by(old) if old else {}
+    network, new = model.network, {}
     for path, pixels in images.read(list(defects), network.layout.size, network.recipe.depth):
-        known[as_unicode(str(path))] = KnownDefect(pixels, defects[path])  # A checkpoint's names are UTF-8.
-    if not known:
+        new[as_unicode(str(path))] = KnownDefect(pixels, defects[path])  # A checkpoint's names are UTF-8.
+    if not (known := _merged(_kept_by(old) if old else {}, new)):
         return model
-    _check_kinds("The known defects", [each.kind for each in known.values()])
     model = taught(model, list(known.values()))
     scores = _scores(model, known)
     lowest = pick_threshold(model.held_out, min(0.5, RATE_ALLOWED * network.recipe.false_alarm_rate))

@@ -186,10 +186,13 @@ class _Fit:
             head = replace(Scorer.of(head), screen=state.screen, coarse=state.coarse_head())
             statistics |= {"coarse.points": state.coarse.points, "coarse.counts": state.coarse.counts}
         clean = [path for path in self._images.paths if str(path) not in suspects]
+        threshold = pick_threshold(held_out, recipe.false_alarm_rate)
+        if old and not old.defects and torch.equal(held_out, old.held_out):
+            threshold = old.threshold  # An earlier format's was picked by another rule.
         return Model(
             network,
             head,
-            pick_threshold(held_out, recipe.false_alarm_rate),
+            threshold,
             held_out,
             self._fitted,
             old.frame_size if old else self._images.frame_size,

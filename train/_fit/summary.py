@@ -1,10 +1,14 @@
 """What training tells the user at its end."""
 
 import shlex
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from normocc.train._fit.threshold import pick_threshold, scores_needed, supported_rate
+import numpy as np
+from numpy.typing import NDArray
+
+from normocc.train._fit.threshold import inliers, pick_threshold, scores_needed, supported_rate
 from normocc.train.checkpoint import Model
 
 _MOST_FOLDERS = 100  # A folder for each part would otherwise bury the rest of the summary.
@@ -14,15 +18,23 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def rate_warning(model: Model) -> str | None:
-    """A warning if the held-out scores are too few to vouch for the model's false-alarm rate."""
-    rate, count = model.network.recipe.false_alarm_rate, len(model.held_out)
-    if count >= scores_needed(rate):
-        return None
-    return (
-        f"Too few images to support a false-alarm rate of {percent(rate)}: that takes {scores_needed(rate)} "
-        f"held-out scores, and there are {count}. The threshold is an estimate; more images will firm it up."
-    )
+def _good_scores(model: Model) -> NDArray[np.float64]:
+    return inliers(model.held_out, model.network.recipe.false_alarm_rate)
+
+
+def threshold_warnings(model: Model) -> Iterator[str]:
+    """If the held-out scores are too few to vouch for the false-alarm rate, and if it lets suspects pass."""
+    rate, count = model.network.recipe.false_alarm_rate, len(_good_scores(model))
+    if count < (needed := scores_needed(rate)):
+        yield (
+            f"Too few images to support a false-alarm rate of {percent(rate)}: that takes {needed} held-out "
+            f"scores, and there are {count}. The threshold is an estimate; more images will firm it up."
+        )
+    if passing := [path for path, score in model.suspects.items() if score <= model.threshold]:
+        yield (
+            f"Suspects that pass at this threshold: {len(passing)}, such as {passing[0]}. "
+            "If they are defective, give them as --defects and train again, or ask for a higher rate."
+        )
 
 
 def _where(model: Model) -> str:
@@ -49,8 +61,10 @@ def _is_lowered(model: Model) -> bool:
 
 
 def _known_defects(model: Model) -> list[str]:
+    good = _good_scores(model)
+
     def cost(threshold: float) -> str:
-        rejected, count = int((model.held_out > threshold * (1 + 1e-6)).sum()), len(model.held_out)
+        rejected, count = int((good > threshold * (1 + 1e-6)).sum()), len(good)
         return f"{rejected} of {count} held-out good parts ({percent(rejected / count)})"
 
     caught = sum(score > model.threshold for score in model.defects.values())
@@ -64,7 +78,7 @@ def _known_defects(model: Model) -> list[str]:
 
 
 def summarise(model: Model, output: Path) -> str:
-    recipe, count = model.network.recipe, len(model.held_out)
+    recipe, count = model.network.recipe, len(_good_scores(model))
     reason = f"for a false-alarm rate of {percent(recipe.false_alarm_rate)}"
     if _is_lowered(model):
         reason = f"lowered to catch known defects; it was {_usual_threshold(model):.4f}, {reason}"

@@ -15,8 +15,10 @@ from normocc.runtime._cli.console import progress
 from normocc.train._fit.calibration import calibrate
 from normocc.train._fit.held_out import LEAST_RAW, HeldOut
 from normocc.train._fit.threshold import pick_threshold
+from normocc.train._model.features import FeatureExtractor
 from normocc.train._model.head import image_scores
 from normocc.train._model.lesson import Leads, Lesson, pooled
+from normocc.train._model.scorer import Scorer
 from normocc.train.checkpoint import Model
 
 log = logging.getLogger("normocc")
@@ -54,19 +56,30 @@ def taught(model: Model, defects: Sequence[KnownDefect]) -> Model:
         scores = untaught.inspect(extractor, defect.pixels[None])[0][0]
         if scores.argmax() == 0 or scores.max() <= 1:
             bad.append(F.normalize(leads.residuals[0, :_OF_A_DEFECT].mean(0), dim=0))
-    usual = Leads(good.distances, F.normalize(good.residuals.float() @ scorer.weight.T, dim=2))
-    lesson = Lesson(_directions(bad, usual), *_kinds(defects, torch.cat(looks)))
-
-    raw = image_scores(lesson.raised(usual), network.recipe, len(extractor.inspected_cells))
-    good = good._replace(logs=torch.cat([raw.clamp(min=LEAST_RAW).log()[:, None], good.logs[:, 1:]], 1))
+    lesson = Lesson(_directions(bad, _leads(good, scorer)), *_kinds(defects, torch.cat(looks)))
+    scorer = replace(scorer, lesson=lesson)
+    good = as_taught(good, scorer, extractor)
     calibration = calibrate(good, extractor.checks)
     held_out = calibration.scores(good)
     return replace(
         model,
-        head=replace(scorer, lesson=lesson, limits=calibration.limits),
+        head=replace(scorer, limits=calibration.limits),
         threshold=pick_threshold(held_out, network.recipe.false_alarm_rate),
         held_out=held_out,
     )
+
+
+def as_taught(images: HeldOut, scorer: Scorer, extractor: FeatureExtractor) -> HeldOut:
+    """With the patch check's scores raised by the scorer's lesson, if it has one."""
+    if scorer.lesson is None:
+        return images
+    raised = scorer.lesson.raised(_leads(images, scorer))
+    raw = image_scores(raised, extractor.network.recipe, len(extractor.inspected_cells))
+    return images._replace(logs=torch.cat([raw.clamp(min=LEAST_RAW).log()[:, None], images.logs[:, 1:]], 1))
+
+
+def _leads(images: HeldOut, scorer: Scorer) -> Leads:
+    return Leads(images.distances, F.normalize(images.residuals.float() @ scorer.weight.T, dim=2))
 
 
 def _directions(own: list[Tensor], usual: Leads) -> Tensor:

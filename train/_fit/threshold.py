@@ -61,11 +61,16 @@ def pick_threshold(scores: ArrayLike, rate: float) -> float:
     With enough scores this is the split-conformal quantile, interpolated between two ranks. With too few, the
     tail leads on from the highest score to that rate. Outliers are left out of both.
     """
-    logs = _logs(scores)
-    logs = logs[np.exp(logs) <= outlier_limit(scores, rate)]
+    logs = _logs(inliers(scores, rate))
     if len(logs) >= scores_needed(rate):
         return math.exp(np.quantile(logs, 1 - rate, method="weibull"))
     return math.exp(logs.max() + Tail.of(logs).scale * (steps(rate) - steps(supported_rate(len(logs)))))
+
+
+def inliers(scores: ArrayLike, rate: float) -> NDArray[np.float64]:
+    """Those of the scores [n] that count toward the threshold for this `rate`."""
+    scores = np.asarray(scores, np.float64)
+    return scores[scores <= outlier_limit(scores, rate)]
 
 
 def suspect_limit(scores: ArrayLike) -> float:
@@ -81,10 +86,12 @@ def outlier_limit(scores: ArrayLike, rate: float = USUAL_RATE) -> float:
     """The score above which an image does not count toward the threshold for this `rate`.
 
     A rate under the usual one depends on the very scores that a heavy tail has out there, so the limit
-    moves out with the square of the threshold's distance.
+    moves out with the square of the threshold's distance. Too few scores hold no such tail, so it stops at
+    the rate that they support.
     """
-    farther = (steps(min(rate, USUAL_RATE)) / steps(USUAL_RATE)) ** 2
-    return _far_out(_logs(scores), farther * steps(_OUTLIER_CHANCE))
+    logs = _logs(scores)
+    farther = (steps(min(max(rate, supported_rate(len(logs))), USUAL_RATE)) / steps(USUAL_RATE)) ** 2
+    return _far_out(logs, farther * steps(_OUTLIER_CHANCE))
 
 
 def _far_out(logs: NDArray[np.float64], scales: float) -> float:

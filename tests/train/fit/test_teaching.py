@@ -1,12 +1,13 @@
 """Known defects teach."""
 
+import shutil
+
 import cv2
 import numpy as np
 import pytest
 import torch
 
 from normocc.export import export
-from normocc.runtime import NormoccError
 from normocc.train import load_checkpoint, save_checkpoint, train, update
 from normocc.train._fit.summary import summarise
 from tests.export.limits import assert_matches_pytorch, check_limits
@@ -97,9 +98,19 @@ def test_each_region_is_named_by_its_kind_or_not_at_all_also_after_an_update(tmp
     assert detector(marked(76, checks=140)).regions[0].kind is None
 
 
-def test_too_many_kinds_are_refused_before_training(small_parts, tmp_path):
+def test_too_many_subfolders_are_taught_with_no_kinds(tiny_model, small_parts, tmp_path, caplog):
     (tmp_path / "bad").mkdir()
     for index in range(65):
-        save_all(tmp_path / "bad" / str(index), [part(index, (8, 8))])
-    with pytest.raises(NormoccError, match="bad: each subfolder is a kind of defect, and there may be 64"):
-        train_tiny("fast", small_parts / "train/good", tmp_path, defects=tmp_path / "bad")
+        save_all(tmp_path / "bad" / str(index), [part(index, (48, 48))])
+    model = update(tiny_model("fast"), small_parts / "train/good", defects=tmp_path / "bad")
+    assert len(model.defects) == 65 and model.scorer.lesson and not model.scorer.kinds
+    assert "are not taken for kinds" in caplog.text
+
+
+def test_a_defect_that_is_given_again_takes_its_new_kind(tiny_model, small_parts, tmp_path):
+    model, bad = tiny_model("fast"), tmp_path / "bad"
+    shutil.copytree(small_parts / "test/rust", bad / "rsut")
+    first = update(model, small_parts / "train/good", defects=bad)
+    (bad / "rsut").rename(bad / "rust")
+    second = update(first, small_parts / "train/good", defects=bad)
+    assert second.scorer.kinds == ("rust",) and len(second.defects) == len(first.defects)

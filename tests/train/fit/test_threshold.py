@@ -63,3 +63,9 @@ def test_a_small_set_names_a_suspect_that_still_counts_toward_the_threshold():
     assert good.max() < suspect_limit(scores) < 1.45 < outlier_limit(scores)
     many = np.repeat(scores, 5)
     assert suspect_limit(many) == pytest.approx(outlier_limit(many))
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.001, 0.00001])
+def test_a_defect_among_few_scores_does_not_set_the_threshold_for_any_rate(rate):
+    good = np.exp(stats.gumbel_r(0, 0.06).ppf((np.arange(60) + 0.5) / 60))
+    assert pick_threshold([*good, 2.4], rate) == pytest.approx(pick_threshold(good, rate))
