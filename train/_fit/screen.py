@@ -5,6 +5,7 @@ and good parts would score high. So once modes are fitted, a screen changes as l
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -27,6 +28,10 @@ class FittedScreen(NamedTuple):
     head: HeadWithRadii
     sources: Tensor
     """int64 [K]: the group whose frame gave each example, or -1 for one of an earlier round."""
+    sample: Tensor
+    """float32 [n,E]: the textures that the examples were chosen from, after the head's weight,"""
+    owners: Tensor
+    """and int64 [n]: their groups."""
 
     def unseen_distances(self, textures: Tensor, groups: Tensor) -> Tensor:
         """Textures [N,cells,E] to distances [N,cells], each frame without the examples of its group [N].
@@ -40,9 +45,21 @@ class FittedScreen(NamedTuple):
         return torch.stack(distances)
 
     def without(self, groups: Tensor) -> HeadWithRadii:
-        """The examples of these groups [n] give way to copies of another, which keeps the model's size."""
-        is_kept = ~torch.isin(self.sources, groups)
-        return self.head.select(torch.arange(len(is_kept)).where(is_kept, is_kept.int().argmax()))
+        """With no example from these groups [n], and the same size.
+
+        One may be the only example of a texture that every part has. Its patch was then never selected, and
+        no mode knows it. So of the other parts' textures that relied on an example, the nearest takes its
+        place. The rest give way to copies of another.
+        """
+        is_kept, biases = ~torch.isin(self.sources, groups), self.head.biases.clone()
+        points = self.sample[~torch.isin(self.owners, groups)]
+        if len(points) and not is_kept.all():
+            gaps, relied_on = nearest(points, -biases)
+            for example in relied_on[~is_kept[relied_on]].unique():
+                biases[example] = -points[gaps.where(relied_on == example, torch.inf).argmin()]
+                is_kept[example] = True
+        kept = torch.arange(len(is_kept)).where(is_kept, is_kept.int().argmax())
+        return replace(self.head, biases=biases).select(kept)
 
 
 def fit_screen(
@@ -59,7 +76,7 @@ def fit_screen(
     sample = textures[frames, cells[drawn % len(cells)]]
     weight = earlier.weight if earlier else _scaling(sample)
     points, sources = sample @ weight.T, groups[frames]
-    old, count = points[:0], total
+    chosen_from, old, count = (points, sources), points[:0], total
     if earlier:
         old = -earlier.biases
         gaps = (exact_distances(old, old) + torch.full((total, total), torch.inf).triu()).amin(1)
@@ -67,14 +84,14 @@ def fit_screen(
         points, sources = points[is_novel], sources[is_novel]
         count = min(len(points), math.ceil(new_share * total))
         if not count:
-            return FittedScreen(earlier, torch.full((total,), -1))
+            return FittedScreen(earlier, torch.full((total,), -1), *chosen_from)
         # Those that lie closest to another are missed least.
         old = old[gaps.topk(total - count).indices.sort().values]
     usual = torch.arange(count // 2) % len(points)
     chosen = torch.cat([usual, k_center(points, torch.cat([old, points[usual]]), count - len(usual))])
     head = Head(weight, -torch.cat([old, points[chosen]]), torch.zeros(len(weight)))
     sources = torch.cat([torch.full((len(old),), -1), sources[chosen]])
-    return FittedScreen(with_radii(head, is_whitened=False), sources)
+    return FittedScreen(with_radii(head, is_whitened=False), sources, *chosen_from)
 
 
 def _scaling(sample: Tensor) -> Tensor:

@@ -48,6 +48,18 @@ def test_a_defect_is_selected_first_even_in_a_frame_that_the_screen_was_fitted_t
     assert coarse.shape == (1, 12, 384) and (selection.weights.diff() <= 0).all()
 
 
+def test_leaving_a_part_out_uncovers_its_defect_and_no_texture_that_all_have(network, seen):
+    textures, shared = seen.textures.clone(), DEFECT + 24
+    textures[:, shared] = 3 * textures.amax((0, 1)) + 0.001 * textures[:, shared]
+    screen = fit_screen(network, textures, torch.arange(13), None, 1.0)
+    only = screen.sources[(textures[0, shared] @ screen.head.weight.T + screen.head.biases).norm(dim=1) < 1]
+    before, after = (
+        each.distances(textures[-1])
+        for each in (screen.head, screen.without(torch.cat([only, torch.tensor([12])])))
+    )
+    assert after[DEFECT] > 10 * before[DEFECT] and after[shared] < after.median()
+
+
 def test_a_swap_at_the_cut_changes_nothing(network, seen):
     # Four apart, so that no patch adds to the priority of another's neighbours.
     network = dataclasses.replace(network, recipe=dataclasses.replace(RECIPE, least_deep=3, deep_share=0))
