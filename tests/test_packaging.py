@@ -90,7 +90,7 @@ def test_no_extra_brings_two_onnx_runtimes_or_a_tensorrt_that_its_provider_canno
     for extra in project["optional-dependencies"].values():
         wanted = {each.name: each.specifier for each in map(Requirement, project["dependencies"] + extra)}
         assert not clashes(dict.fromkeys(wanted, "1"))
-        assert not any("11.0" in versions for name, versions in wanted.items() if name.startswith("tensorrt"))
+        assert not any("11.0" in wanted.get(name, ()) for name in ("tensorrt", "tensorrt-cu12"))
         assert "cuda-bindings" in wanted or "pycuda" not in wanted
 
 

@@ -104,7 +104,7 @@ def pagelocked_empty(shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
     address = checked(driver.cuMemHostAlloc(size, 0))
     memory = (ctypes.c_uint8 * size).from_address(int(address))
     _freed_with(memory, driver.cuMemFreeHost, address)
-    return np.frombuffer(memory, dtype).reshape(shape)
+    return np.frombuffer(memoryview(memory), dtype).reshape(shape)
 
 
 def memcpy_htod_async(target: DeviceAllocation, source: NDArray[Any], stream: Stream) -> None:

@@ -12,6 +12,7 @@ from normocc.runtime.errors import BackendError, ImageError
 
 _BLOCK = (32, 8)
 _PARAMETER_TYPES = (ctypes.c_longlong,) * 7
+_INVALID_VALUE = 1
 _NO_TIMING = 2  # CU_EVENT_DISABLE_TIMING
 
 
@@ -37,10 +38,10 @@ class FrameCopier:
         attribute = self._driver.CUpointer_attribute.CU_POINTER_ATTRIBUTE_DEVICE_POINTER
         for end in min, max:
             address = frame.red + sum(end(each, 0) for each in reaches)
-            status, reached_at = self._driver.cuPointerGetAttribute(attribute, max(address, 0))
-            if int(status) != 0 or int(reached_at) != address:
+            answer = self._driver.cuPointerGetAttribute(attribute, max(address, 0))
+            if int(answer[0]) == _INVALID_VALUE or int(checked(answer)) != address:
                 raise ImageError(
-                    f"frame: does not lie in memory that this detector's GPU can read ({status.name}). "
+                    "frame: does not lie in memory that this detector's GPU can read. "
                     "Check its pointer, its strides and its device."
                 )
 

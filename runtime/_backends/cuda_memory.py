@@ -18,7 +18,7 @@ from normocc.runtime._backends.gpu import (
 from normocc.runtime.errors import MissingBackendError
 
 
-def _import_driver() -> tuple[Any, dict[str, str]]:
+def import_driver() -> tuple[Any, dict[str, str]]:
     """`pycuda.driver` or its stand-in, and the version of the library behind it by name."""
     try:
         import pycuda
@@ -43,7 +43,7 @@ class Gpu:
     """The first visible GPU and its primary context, the one that TensorRT and PyTorch use too."""
 
     def __init__(self) -> None:
-        self.cuda, self.memory_library = _import_driver()
+        self.cuda, self.memory_library = import_driver()
         cuda = self.cuda
         try:
             cuda.init()

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from normocc.runtime._backends.base import Backend, DeviceTiming, Options, Outputs
 from normocc.runtime._backends.cache import CacheEntry
 from normocc.runtime._backends.cuda_graph import no_capture
-from normocc.runtime._backends.cuda_memory import open_gpu
+from normocc.runtime._backends.cuda_memory import import_driver, open_gpu
 from normocc.runtime._backends.gpu import remedy_for
 from normocc.runtime._backends.interrupts import build_monitor, held_interrupts
 from normocc.runtime._backends.tensorrt_build import RECIPE_VERSION, Recipe, build_engine, choose_recipe
@@ -45,8 +45,10 @@ class TensorRTBackend(Backend):
         self._unsaved: dict[CacheEntry, bytes] = {}
         self._conditions: dict[str, str] = {}
         with _opening, self._explained("cannot start", "Check with nvidia-smi that the GPU is free"):
-            self._gpu = open_gpu()
+            # TensorRT is slow to import, and a context holds GPU memory for good, so the cheapest goes first.
+            import_driver()
             self._library = open_library(self.name)
+            self._gpu = open_gpu()
         self._conditions = {**self._gpu.conditions, self.name: self._library.trt.__version__}
         # The C library writes the same keys, so the two share their engines.
         self._device = [self._library.release, *self._gpu.conditions.values(), *map(str, self._gpu.size)]

@@ -1,5 +1,6 @@
 """Every kind of graph through NVIDIA's real parser and builder, by the backend's own code."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,8 @@ from normocc.runtime.model_file import open_model
 from normocc.train.recipe import PRESETS
 from tests.tiny_models import RECIPES, train_tiny
 
-pytest.importorskip("tensorrt_rtx", reason="TensorRT-RTX is not installed")
+if not os.environ.get("CI"):
+    pytest.importorskip("tensorrt_rtx", reason="TensorRT-RTX is not installed")
 STORED = sorted((Path(__file__).parents[1] / "fixtures").glob("format*/*.onnx"))
 _SHAPED_BY = ("blocks", "first_block", "deep_share", "rank_decay", "top_patches")
 

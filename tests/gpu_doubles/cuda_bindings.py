@@ -114,7 +114,9 @@ def cuGraphExecDestroy(hGraphExec):
 
 def cuPointerGetAttribute(attribute, ptr):
     machine = _machine.current
-    if machine.enter("cuPointerGetAttribute") or not machine.holds(ptr):
+    if machine.enter("cuPointerGetAttribute"):
+        return CUresult.CUDA_ERROR_UNKNOWN, None
+    if not machine.holds(ptr):
         return CUresult.CUDA_ERROR_INVALID_VALUE, None
     return CUresult.CUDA_SUCCESS, ptr
 

@@ -9,8 +9,8 @@ endif()
 set(roots ${TENSORRT_ROOT} $ENV{TENSORRT_ROOT})
 find_path(TENSORRT_INCLUDE_DIR NvInfer.h HINTS ${roots} PATH_SUFFIXES include)
 find_path(TENSORRT_PARSER_INCLUDE_DIR NvOnnxParser.h HINTS ${TENSORRT_INCLUDE_DIR})
-find_library(TENSORRT_LIBRARY NAMES nvinfer nvinfer_11 nvinfer_10 tensorrt_rtx HINTS ${roots} PATH_SUFFIXES lib)
-find_library(TENSORRT_PARSER_LIBRARY NAMES nvonnxparser nvonnxparser_11 nvonnxparser_10 tensorrt_onnxparser_rtx
+find_library(TENSORRT_LIBRARY NAMES nvinfer nvinfer_11 nvinfer_10 NAMES_PER_DIR HINTS ${roots} PATH_SUFFIXES lib)
+find_library(TENSORRT_PARSER_LIBRARY NAMES nvonnxparser nvonnxparser_11 nvonnxparser_10 NAMES_PER_DIR
   HINTS ${roots} PATH_SUFFIXES lib)
 # TensorRT's headers include CUDA's. Nothing of CUDA is linked.
 find_path(CUDA_INCLUDE_DIR cuda_runtime_api.h HINTS $ENV{CUDA_PATH} $ENV{CUDA_HOME} /usr/local/cuda

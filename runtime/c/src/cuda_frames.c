@@ -3,11 +3,16 @@
 #include "config.h"
 #include "frames.h"
 
-enum { BLOCK_WIDTH = 32, BLOCK_HEIGHT = 8, NO_TIMING = 2, DEVICE_POINTER = 3 };
+enum { BLOCK_WIDTH = 32, BLOCK_HEIGHT = 8, NO_TIMING = 2, DEVICE_POINTER = 3, INVALID_VALUE = 1 };
 
-static bool can_read(const Cuda *cuda, GpuAddress address) {
+static normocc_status check_readable(const Cuda *cuda, GpuAddress address) {
     GpuAddress reached_at = 0;
-    return cuda->pointer_attribute(&reached_at, DEVICE_POINTER, address) == 0 && reached_at == address;
+    int result = cuda->pointer_attribute(&reached_at, DEVICE_POINTER, address);
+    if (result == INVALID_VALUE || (!result && reached_at != address))
+        return fail(NORMOCC_ERROR_STRIDE,
+                    "The frame does not lie in memory that this detector's GPU can read. "
+                    "Check its pointer, its stride and its device.");
+    return cuda_checked(cuda, result, "finding a frame");
 }
 
 normocc_status describe_gpu_frame(const Cuda *cuda, const Card *card, const normocc_frame *frame,
@@ -28,12 +33,10 @@ normocc_status describe_gpu_frame(const Cuda *cuda, const Card *card, const norm
     GpuAddress first = frame->stride < 0 ? bottom : top, last = frame->stride < 0 ? top : bottom;
     /* A kernel that touched other memory would end every use of CUDA in the process. */
     TRY(enter_gpu(cuda));
-    bool is_there = can_read(cuda, first) && can_read(cuda, last + (size_t)size.width * format.channels - 1);
+    normocc_status status = check_readable(cuda, first);
+    THEN(status, check_readable(cuda, last + (size_t)size.width * format.channels - 1));
     leave_gpu(cuda);
-    if (!is_there)
-        return fail(NORMOCC_ERROR_STRIDE,
-                    "The frame does not lie in memory that this detector's GPU can read. "
-                    "Check its pointer, its stride and its device.");
+    TRY(status);
     bool is_bgr = format.layout == PLAIN_BGR;
     *described = (GpuFrame){top + (is_bgr ? 2 : 0), frame->stride, (int64_t)format.channels,
                             is_bgr ? -1 : format.layout == PLAIN_RGB};

@@ -132,14 +132,17 @@ static normocc_status open_fastest(const Request *request) {
                                              NORMOCC_PROVIDER_OPENVINO_BF16, NORMOCC_PROVIDER_OPENVINO};
     const normocc_options *options = request->options;
     size_t first = 0;
+    normocc_status native = NORMOCC_OK;
+    char why[MESSAGE_BYTES] = "";
     if (has_tensorrt_module(options->tensorrt)) {
-        normocc_status status = open_native(request);
-        if (status == NORMOCC_OK ||
-            (status == NORMOCC_ERROR_NO_RUNTIME && is_tensorrt_named(options->tensorrt)))
-            return status;
-        if (status != NORMOCC_ERROR_NO_PROVIDER) /* Only a machine with no GPU is passed over quietly. */
-            add_line(request->warnings, "Passing over tensorrt: %s", normocc_last_error());
-        first = status != NORMOCC_ERROR_NO_RUNTIME; /* Under ONNX Runtime it would fare no better. */
+        native = open_native(request);
+        if (native == NORMOCC_OK ||
+            (native == NORMOCC_ERROR_NO_RUNTIME && is_tensorrt_named(options->tensorrt)))
+            return native;
+        strcpy(why, normocc_last_error());
+        if (native != NORMOCC_ERROR_NO_PROVIDER) /* Only a machine with no GPU is passed over quietly. */
+            add_line(request->warnings, "Passing over tensorrt: %s", why);
+        first = native != NORMOCC_ERROR_NO_RUNTIME; /* Under ONNX Runtime it would fare no better. */
     }
     for (size_t index = first; index < sizeof order / sizeof *order; index++) {
         normocc_provider provider = order[index];
@@ -156,8 +159,11 @@ static normocc_status open_fastest(const Request *request) {
             return status;
         add_line(request->warnings, "Passing over %s: %s", provider_name(provider), normocc_last_error());
     }
-    TRY(load_library(request, NORMOCC_PROVIDER_CPU));
-    return open_named(request, NORMOCC_PROVIDER_CPU);
+    normocc_status loaded = load_library(request, NORMOCC_PROVIDER_CPU);
+    /* As on a Jetson, TensorRT may be all that there is. Its failure is then the one to mend. */
+    if (loaded != NORMOCC_OK && native != NORMOCC_OK)
+        return fail(native, "%s No other provider is installed.", why);
+    return loaded == NORMOCC_OK ? open_named(request, NORMOCC_PROVIDER_CPU) : loaded;
 }
 
 static normocc_status open_offered(const Request *request, normocc_provider provider) {

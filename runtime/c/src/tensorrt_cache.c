@@ -92,7 +92,8 @@ static normocc_status open_cached_or_built(Job *job) {
         if (status == NORMOCC_OK || !is_at_fault)
             return status;
         add_line(job->warnings, "%s: this cached engine failed, so it is built again.", job->plan_path);
-        remove_path(job->plan_path);
+        if (status == NORMOCC_ERROR_REFERENCE) /* One that did not load may only have lacked memory. */
+            remove_path(job->plan_path);
     }
     return open_built(job);
 }

@@ -1,4 +1,4 @@
-// The table of module.h, over TensorRT 8.6, 10 and 11, and TensorRT-RTX.
+// The table of module.h, over TensorRT 8.6, 10 and 11. TensorRT-RTX serves to try its builder with no GPU.
 #include <cstdio>
 #include <cstring>
 #include <exception>

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -143,9 +144,9 @@ def test_without_onnx_runtimes_header_it_builds_and_finds_the_module_beside_it(
     score, header, tiny_graph, tmp_path
 ):
     no_header = {"NORMOCC_APT_SOURCES": tmp_path / "absent", "CFLAGS": "-Werror -O0"}
-    options = "-DCMAKE_BUILD_TYPE=Debug", "-DNORMOCC_WITH_TENSORRT=OFF"
+    options = "-DCMAKE_BUILD_TYPE=Debug", "-DNORMOCC_WITH_TENSORRT=OFF", "-DNORMOCC_OPENVINO="
     folder = cmake_build(SOURCE, tmp_path / "build", *options, target="normocc-score", **no_header)
-    beside = {"folder": folder, "NORMOCC_TENSORRT": None}
+    beside = {"folder": folder, "NORMOCC_TENSORRT": None, "VIRTUAL_ENV": sys.prefix}
     assert "built without ONNX Runtime" in score(tiny_graph, "cpu", code=1, **beside)[1]
     assert "no native TensorRT provider" in score(tiny_graph, code=1, **beside)[1]
     module, sources = folder / "libnormocc_tensorrt.so", TESTS.glob("pretend_[ct]*.c")
@@ -154,3 +155,5 @@ def test_without_onnx_runtimes_header_it_builds_and_finds_the_module_beside_it(
     run("cc", "-shared", "-fPIC", f"-I{header}", *sources, "-Wl,-soname,libcuda.so.1", "-o", module)
     got, said = score(tiny_graph, "auto", **beside)
     assert "Backend: tensorrt" in said and np.isclose(got, Detector(tiny_graph, "cpu")(FRAME).score)
+    alone = score(tiny_graph, "auto", code=1, PRETEND_DRIVER=803, **beside | {"VIRTUAL_ENV": None})[1]
+    assert re.search("Reboot.*No other provider", alone)

@@ -136,7 +136,7 @@ def test_after_a_fault_at_any_call_the_next_score_is_right(gpu, tiny_graph):
     for call in calls:
         with Detector(tiny_graph, "tensorrt") as detector:
             gpu.fail(call)
-            with pytest.raises((BackendError, ImageError)):
+            with pytest.raises(BackendError):
                 detector(OnGpu(gpu, frame))
             assert detector(OnGpu(gpu, frame)).score == expected, call
 

@@ -58,6 +58,7 @@ def test_a_missing_library_names_the_fix(gpu, tiny_graph, monkeypatch, module, m
     monkeypatch.setattr(cuda_memory, "driver_version", lambda: "12.6")
     with pytest.raises(MissingBackendError, match=f"{message}.*pip install tensorrt pycuda"):
         start(tiny_graph)
+    assert "cuDevicePrimaryCtxRetain" not in gpu.calls
 
 
 def test_an_old_tensorrt_names_the_fix(install, tiny_graph):
