@@ -79,6 +79,7 @@ def test_a_bad_model_or_missing_backend_fails_the_run_but_not_the_rest(
     run, tiny_graph, tmp_path, monkeypatch
 ):
     monkeypatch.setitem(sys.modules, "tensorrt", None)
+    monkeypatch.setattr("normocc.runtime._backends.tensorrt.import_driver", lambda: None)
     found, err = run(tmp_path / "no.onnx", tiny_graph, "--backend", "tensorrt", "--backend", "cpu", code=1)
     assert [result["backend"] for result in found["results"]] == ["cpu"]
     assert len(found["errors"]) == 2 and "no.onnx" in err and "pip install" in err

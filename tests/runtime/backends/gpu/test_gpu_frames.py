@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from normocc.runtime import BackendError, Detector, ImageError, _backends
+from normocc.runtime import BackendError, Detector, ImageError
+from normocc.runtime._backends import cuda_frames
 from tests.gpu_doubles.graphs import frames
 from tests.gpu_doubles.machine import Work
 from tests.tiny_graph import in_colour, write_tiny_graph
@@ -144,7 +145,7 @@ def test_after_a_fault_at_any_call_the_next_score_is_right(gpu, tiny_graph):
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="the CUDA toolkit is not installed")
 @pytest.mark.parametrize("target", ["sm_75", "sm_87"])
 def test_nvidias_assembler_takes_the_kernel(target, tmp_path):
-    kernel = Path(_backends.__file__).with_name("to_rgb.ptx")
+    kernel = Path(cuda_frames.__file__).with_name("to_rgb.ptx")
     subprocess.run(
         ["ptxas", "--warning-as-error", "-arch", target, kernel, "-o", tmp_path / "made"], check=True
     )
