@@ -1,5 +1,6 @@
 """K-fold cross-fitting: each image of a round is scored by a fit of every check that did not see it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -24,6 +25,7 @@ _FOLDS = 4  # Each costs one more fit.
 _FEW = 32  # With up to so many distinct shots, a quarter that is left out would be missed,
 _FOLDS_IF_FEW = 10  # so they get more folds.
 _COARSE_SHARE = 4  # The coarse view has one mode for so many of the patches'.
+_AT_ONCE = 32  # Images that are scored together, which bounds memory.
 _SAMPLED = 64  # Patches of an image that give its median distance closely enough.
 
 
@@ -43,12 +45,12 @@ class FitState:
     def with_more(self, batch: Round, queries: Queries, images: Tensor) -> "FitState":
         """Having learnt every view of the round's `images`, bool [n]."""
         recipe, coarse, views = self.extractor.network.recipe, None, images[batch.owners]
-        patches = queries.examples[views].flatten(0, 1)
+        is_used = views.repeat_interleave(queries.examples.shape[1])
         guards = {
             name: fit_memory_bank(GUARDS[name], queries.guarded[name][views], self.guards.get(name))
             for name in self.extractor.guards
         }
-        modes = fit_modes(patches, recipe, self.modes, self.keeps_projector)
+        modes = fit_modes(queries.examples.flatten(0, 1), recipe, self.modes, self.keeps_projector, is_used)
         if queries.coarse is not None:
             means, rare = (-(-count // _COARSE_SHARE) for count in (recipe.mean_modes, recipe.rare_modes))
             fewer = replace(recipe, mean_modes=means, rare_modes=rare, position=0)
@@ -116,8 +118,8 @@ class CrossFit:
         deep, distances = torch.empty_like(weights), torch.zeros(len(images), leading + 1)
         residuals = torch.empty(len(images), leading, queries.patches.shape[2], dtype=torch.int8)
         coarse = torch.empty(len(images), 0 if queries.coarse is None else queries.coarse.shape[1])
-        for fold in self._folds[images].unique():
-            held, (head, coarse_head, _) = self._folds[images] == fold, self._fits[fold]
+        for fold, held in self._by_fold(images):
+            head, coarse_head, _ = self._fits[fold]
             patches = queries.patches[views[held]]
             deep[held] = head.distances(patches) * weights[held]
             if isinstance(head, HeadWithRadii):
@@ -149,11 +151,17 @@ class CrossFit:
             name: torch.empty(len(images), *queries.guarded[name].shape[1:3])
             for name in self._extractor.guards
         }
-        for fold in self._folds[images].unique():
-            held = self._folds[images] == fold
+        for fold, held in self._by_fold(images):
             for name, bank in self._fits[fold][2].items():
                 guarded[name][held] = bank.distances(queries.guarded[name][views[held]])
         return guarded
+
+    def _by_fold(self, images: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Each fold with the places in `images` [k] that it holds out, int64 [h], a few at a time."""
+        folds = self._folds[images]
+        for fold in folds.unique().tolist():
+            for held in (folds == fold).nonzero()[:, 0].split(_AT_ONCE):
+                yield fold, held
 
 
 def _stored(residuals: Tensor, head: Head) -> Tensor:

@@ -35,7 +35,7 @@ from normocc.train.checkpoint import Model
 
 log = logging.getLogger("normocc")
 
-ROUND_PATCHES = 300_000  # Their pixels and features take about 250 MB, and a usual set is one round.
+ROUND_PATCHES = 300_000  # Their pixels and features take about 300 MB, and a usual set is one round.
 _DEFECTIVE = "Its images stand apart: they look like defective parts. If they are, give it as --defects."
 _UNLIKE = "Its images stand apart, and are learnt as another product or day. If they are bad, move it out."
 

@@ -21,11 +21,19 @@ _ROWS = 1024  # Modes whose gaps are found at once, which bounds memory.
 
 
 def fit_modes(
-    patches: Tensor, recipe: Recipe, earlier: Modes | None = None, keep_projector: bool = False
+    patches: Tensor,
+    recipe: Recipe,
+    earlier: Modes | None = None,
+    keep_projector: bool = False,
+    is_used: Tensor | None = None,
 ) -> Modes:
-    """Fit the recipe's number of modes to `patches` float16 [P,D], and to what `earlier` knew."""
+    """Fit the recipe's number of modes to `patches` [P,D], and to what `earlier` knew.
+
+    `is_used`, bool [P], leaves some out without a copy of the rest.
+    """
     generator = torch.Generator().manual_seed(recipe.seed)
-    sample = patches[torch.randperm(len(patches), generator=generator)[:_CLUSTER_SAMPLE]].float()
+    used = torch.arange(len(patches)) if is_used is None else is_used.nonzero()[:, 0]
+    sample = patches[used[torch.randperm(len(used), generator=generator)[:_CLUSTER_SAMPLE]]].float()
     origin = sample.mean(0)
     sample -= origin
     weight = earlier.weight if earlier and keep_projector else _projector(sample, recipe)
@@ -39,14 +47,14 @@ def fit_modes(
     # Clusters are worth having only with several patches each; the rest of K goes to rare patches.
     wanted = min(recipe.mean_modes, int(is_mean.sum()) + max(1, len(sample) // 4))
     means, counts = _cluster(
-        sample @ weight.T, wanted, old[is_mean], old_counts[is_mean], len(patches) / len(sample)
+        sample @ weight.T, wanted, old[is_mean], old_counts[is_mean], len(used) / len(sample)
     )
 
     total = recipe.mean_modes + recipe.rare_modes
     # Only the worst covered patches can be picked, so the search leaves the others out.
-    gaps = torch.cat([nearest(project(rows), means)[0] for rows in patches.split(8192)])
+    gaps = torch.cat([nearest(project(patches[rows]), means)[0] for rows in used.split(8192)])
     worst = gaps.topk(min(len(gaps), max(len(gaps) // 4, 3 * total))).indices
-    candidates = torch.cat([old[~is_mean], project(patches[worst])])
+    candidates = torch.cat([old[~is_mean], project(patches[used[worst]])])
     rare = candidates[k_center(candidates, means, total - len(means))]
 
     projected = torch.cat([means, rare])

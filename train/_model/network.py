@@ -121,8 +121,14 @@ class Network:
         """Run layers of the encoder on its device, a few windows at a time. The outputs are float32."""
         batches = list(zip(*(each.split(self.batch_windows) for each in inputs), strict=True))
         stream = progress(batches, "Encoding", unit="batch") if shows_progress else batches
-        parts = [work(*(each.to(self.device) for each in batch)) for batch in stream]
-        outputs = [torch.cat(output).float() for output in zip(*parts, strict=True)]
+        outputs: list[Tensor] = []
+        for index, batch in enumerate(stream):
+            parts = work(*(each.to(self.device) for each in batch))
+            if not outputs:  # Made once, in the parts' layout, since joining them would double the memory.
+                whole = (part[:1].expand(len(inputs[0]), *part.shape[1:]) for part in parts)
+                outputs = [torch.empty_like(each, dtype=torch.float32) for each in whole]
+            for output, part in zip(outputs, parts, strict=True):
+                output.narrow(0, index * self.batch_windows, len(part)).copy_(part)
         if not all(each.sum().isfinite() for each in outputs):
             raise BackendError(
                 f"The encoder {self.recipe.encoder} gave NaN or infinity on {self.device}. Check its "

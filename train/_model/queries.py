@@ -57,4 +57,5 @@ def dense_queries(network: Network, features: Features, early_exit: EarlyExit | 
 
 def _with_places(network: Network, selection: Selection, frames: int) -> Tensor:
     places = network.places[selection.among_all(frames)]
-    return torch.cat([selection.features.reshape(frames, places.shape[1], -1), places], 2)
+    features = selection.features.reshape(frames, places.shape[1], -1)
+    return torch.cat([features, places], 2) if places.numel() else features  # A round's copy is large.

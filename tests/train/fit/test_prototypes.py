@@ -42,6 +42,12 @@ def test_a_later_fit_keeps_what_an_earlier_one_knew():
     assert float(second.counts.sum()) == pytest.approx(6003, rel=0.01)
 
 
+def test_patches_that_are_left_out_leave_no_trace():
+    patches, is_used = torch.cat([cloud(500, 4), cloud(3000, 0)]), torch.arange(3500) >= 500
+    masked, cut = fit_modes(patches, RECIPE, is_used=is_used), fit_modes(patches[is_used], RECIPE)
+    assert masked.points.equal(cut.points) and masked.counts.equal(cut.counts)
+
+
 @pytest.mark.parametrize("patches", [cloud(2, 0), cloud(5000, 0), torch.ones(100, 16).half()])
 def test_any_data_gives_a_finite_model_of_one_size(patches):
     modes = fit_modes(patches, RECIPE)
