@@ -22,14 +22,21 @@ def _good_scores(model: Model) -> NDArray[np.float64]:
     return inliers(model.held_out, model.network.recipe.false_alarm_rate)
 
 
-def threshold_warnings(model: Model) -> Iterator[str]:
-    """If the held-out scores are too few to vouch for the false-alarm rate, and if it lets suspects pass."""
+def rate_warning(model: Model) -> str | None:
+    """A warning if the held-out scores are too few to vouch for the model's false-alarm rate."""
     rate, count = model.network.recipe.false_alarm_rate, len(_good_scores(model))
-    if count < (needed := scores_needed(rate)):
-        yield (
-            f"Too few images to support a false-alarm rate of {percent(rate)}: that takes {needed} held-out "
-            f"scores, and there are {count}. The threshold is an estimate; more images will firm it up."
-        )
+    if count >= scores_needed(rate):
+        return None
+    return (
+        f"Too few images to support a false-alarm rate of {percent(rate)}: that takes {scores_needed(rate)} "
+        f"held-out scores, and there are {count}. The threshold is an estimate; more images will firm it up."
+    )
+
+
+def threshold_warnings(model: Model) -> Iterator[str]:
+    """The `rate_warning`, and one if the threshold lets suspects pass."""
+    if warning := rate_warning(model):
+        yield warning
     if passing := [path for path, score in model.suspects.items() if score <= model.threshold]:
         yield (
             f"Suspects that pass at this threshold: {len(passing)}, such as {passing[0]}. "
