@@ -124,7 +124,7 @@ def test_a_reject_in_a_burst_shows_with_its_own_picture(page, line, incoming, ti
     open_at_ok(page, line(tiny_graph, "--source", incoming), incoming)
     for number in range(6):
         drop(incoming / f"{number}.png", defect=number == 2)
-    page.shows("#word", "NG")
+    page.shows("#verdict.ng #word", "NG")
     assert page.text_content("#source").endswith("2.png")
 
 
