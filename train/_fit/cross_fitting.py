@@ -141,9 +141,10 @@ class CrossFit:
         """float32 [n]: the log of each image's median patch distance, on a sample of its patches."""
         patches, medians = queries.examples, torch.empty(len(batch.paths))
         sample = patches[:, :: max(1, patches.shape[1] // _SAMPLED) | 1]
-        for fold, (head, *_) in enumerate(self._fits):
-            held = self._folds == fold
-            medians[held] = head.distances(sample[batch.judged[held]]).median(1).values
+        views = batch.judged
+        for fold, held in self._by_fold(torch.arange(len(views))):
+            head, _, _ = self._fits[fold]
+            medians[held] = head.distances(sample[views[held]]).median(1).values
         return medians.log()
 
     def _guard_distances(self, images: Tensor, queries: Queries, views: Tensor) -> dict[str, Tensor]:
