@@ -166,11 +166,12 @@ def test_the_rest_of_an_upload_that_was_given_up_is_only_for_the_record(with_plc
 
 
 SPY = """
-import sqlite3, sys
+import os, sqlite3
 connect = sqlite3.connect
 def spying(*given, **options):
     connection = connect(*given, **options)
-    connection.set_trace_callback(lambda text, me=id(connection): print("SQL", me, text, file=sys.stderr))
+    # In one write, or two threads' lines could run into each other.
+    connection.set_trace_callback(lambda text, me=id(connection): os.write(2, f"SQL {me} {text}\\n".encode()))
     return connection
 sqlite3.connect = spying
 """
